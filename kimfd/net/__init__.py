@@ -1,0 +1,1 @@
+"""Connections: listeners with limits, the TLS gate, and streams with back-pressure."""

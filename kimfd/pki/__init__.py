@@ -1,0 +1,1 @@
+"""Certificates as the TI defines them: how they are issued, judged and used in TLS."""

@@ -1,0 +1,1 @@
+"""A small TI on loopback with two providers in it, for makers of client software."""

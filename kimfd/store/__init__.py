@@ -1,0 +1,1 @@
+"""Durable state: an SQL index and a folder of files."""
