@@ -1,0 +1,107 @@
+"""The sandbox's CA and the identities that it has issued, kept in one folder."""
+
+import threading
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from kimfd.pki.certificates import read_certificates
+from kimfd.pki.checks import find_issuers
+from kimfd.pki.errors import Refused
+from kimfd.pki.identity import Identity, IdentityFiles
+from kimfd.pki.issuer import (
+    CertificateAuthority,
+    KeyType,
+    Validity,
+    distinguished_name,
+    generate_key,
+)
+from kimfd.pki.profiles import Profile
+
+ORGANIZATION = "kimfd sandbox TEST-ONLY - NOT-VALID"
+
+_DAY = timedelta(days=1)
+_YEAR = timedelta(days=365.25)
+
+
+class SandboxPKI:
+    """Makes each key on first use. Threads may ask for different names at the same time.
+
+    A certificate is written after its key, so one that exists marks a finished identity.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.absolute()
+        self._ca_files = IdentityFiles(self._folder / "ca.pem", self._folder / "ca.key")
+        self._ca: CertificateAuthority | None = None
+        self._ca_lock = threading.Lock()
+
+    @property
+    def ca_bundle(self) -> Path:
+        """The PEM file that verifies every certificate of this sandbox."""
+        self._authority()
+        return self._ca_files.cert
+
+    def identity(
+        self,
+        name: str,
+        profile: Profile,
+        key_type: KeyType,
+        *,
+        common_name: str,
+        role: str | None = None,
+        telematik_id: str | None = None,
+        hosts: Sequence[str] = (),
+        validity: Validity | None = None,
+    ) -> IdentityFiles:
+        """The files kept under `name`. The other arguments count only when they are first made."""
+        files = IdentityFiles(self._folder / f"{name}.cert.pem", self._folder / f"{name}.key.pem")
+        if not self._has_issued(files):
+            now = datetime.now(UTC)
+            key = generate_key(key_type)
+            certificate = self._authority().issue(
+                key.public_key(),
+                profile,
+                subject=distinguished_name(common_name, ORGANIZATION),
+                validity=validity or (now - _DAY, now + 5 * _YEAR),
+                role=role,
+                telematik_id=telematik_id,
+                hosts=hosts,
+            )
+            _replace(files, Identity(certificate, key))
+        return files
+
+    def _has_issued(self, files: IdentityFiles) -> bool:
+        """Whether both files are there, and do not stem from an earlier CA."""
+        authority = self._authority()
+        try:
+            find_issuers(read_certificates(files.cert)[0], [authority.certificate])
+        except Refused:
+            return False
+        return files.key.exists()
+
+    def _authority(self) -> CertificateAuthority:
+        with self._ca_lock:
+            if self._ca is None:
+                self._ca = self._open_authority()
+            return self._ca
+
+    def _open_authority(self) -> CertificateAuthority:
+        if self._ca_files.cert.exists() and self._ca_files.key.exists():
+            return CertificateAuthority(Identity.load(self._ca_files))
+        now = datetime.now(UTC)
+        # The TI's CAs use brainpool, which stock Java cannot verify. The early start leaves room
+        # for certificates that are meant to have expired.
+        authority = CertificateAuthority.create(
+            distinguished_name("KIMFD.SANDBOX-CA TEST-ONLY", ORGANIZATION),
+            KeyType.P256,
+            (now - 10 * _YEAR, now + 20 * _YEAR),
+        )
+        _replace(self._ca_files, authority.identity)
+        return authority
+
+
+def _replace(files: IdentityFiles, identity: Identity) -> None:
+    """Save so that no interruption leaves an old certificate beside the new key."""
+    files.cert.unlink(missing_ok=True)
+    identity.save(files)
