@@ -5,6 +5,7 @@ guess otherwise. This one refuses whatever has more than one reading.
 """
 
 import re
+from itertools import chain
 
 from kimfd.accounts.address import Address, AddressError, Domains
 from kimfd.mail.envelope import Envelope
@@ -40,11 +41,11 @@ def forged_sender(envelope: Envelope, headers: Headers, domains: Domains) -> str
             lists = _address_lists(headers.get_all(name))
         except _Unreadable:
             return f"the {name} header is not a well-formed address list"
-        if name != "Reply-To":
-            if any(addresses != {sender} or None in addresses for addresses in lists):
-                return f"the {name} header does not match MAIL FROM"
-        elif not all(a and domains.is_inside_ti(a) for addresses in lists for a in addresses):
-            return "the Reply-To header names an address outside the TI"
+        if name == "Reply-To":
+            if not all(address and domains.is_inside_ti(address) for address in chain(*lists)):
+                return "the Reply-To header names an address outside the TI"
+        elif sender is None or any(addresses != {sender} for addresses in lists):
+            return f"the {name} header does not match MAIL FROM"
     return None
 
 
@@ -60,6 +61,8 @@ def _mailboxes(value: str) -> list[str]:
         raise _Unreadable
     # RFC 2047, 5: readers disagree on a quote or comment that reaches out of an encoded word.
     for word in _ENCODED_WORD.findall(value):
+        if '"' in word or "\\" in word:
+            raise _Unreadable
         _skeleton(word)
     ungrouped = _GROUP.sub(r"\1\2", _skeleton(value))
     # RFC 5322, 4.4 allows empty members.
