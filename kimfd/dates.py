@@ -27,11 +27,9 @@ _MONTHS = (
 )
 _MONTH = re.compile("|".join(f"({names})" for names in _MONTHS))
 
-# RFC 5322, 4.3: a name that is not known stands for UTC.
-_ZONE_HOURS = {
-    **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
-    **{"cet": 1, "met": 1, "mez": 1, "cest": 2, "mest": 2, "mesz": 2},
-}
+_US_ZONES = {"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_GERMAN_ZONES = {"cet": 1, "met": 1, "mez": 1, "cest": 2, "mest": 2, "mesz": 2}
+_ZONE_HOURS = _US_ZONES | _GERMAN_ZONES
 
 _INNERMOST_COMMENT = re.compile(r"\((?:[^()\\]|\\.)*\)")
 _DATE = re.compile(
@@ -89,6 +87,7 @@ def _year(digits: str) -> int:
 def _offset(date: re.Match[str]) -> int:
     """Seconds east of UTC."""
     if not date["sign"]:
+        # RFC 5322, 4.3: a name that is not known stands for UTC.
         return _ZONE_HOURS.get(date["zone"], 0) * 3600
     seconds = int(date["hours"]) * 3600 + int(date["minutes"]) * 60
     return -seconds if date["sign"] == "-" else seconds
