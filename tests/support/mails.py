@@ -2,6 +2,7 @@
 
 import base64
 import email.utils
+import itertools
 import random
 import uuid
 
@@ -54,8 +55,7 @@ def recipient_emails(*addresses):
 
 
 def chunks(ciphertext, size=1000):
-    starts = range(0, len(ciphertext), size)
-    return b"".join(definite(0x04, ciphertext[start : start + size]) for start in starts)
+    return b"".join(definite(0x04, chunk) for chunk in in_blocks(ciphertext, size))
 
 
 def cms(ciphertext, *addresses, ber=False):
@@ -132,3 +132,13 @@ def _around_ciphertext(size, *addresses):
     fields = VERSION + definite(0x31, RECIPIENT_INFO * len(addresses)) + content
     explicit = opening(0xA0, opening(0x30, fields, after), after)
     return opening(0x30, AUTH_ENVELOPED_DATA + explicit, after), after
+
+
+def in_blocks(data, size):
+    return [data[start : start + size] for start in range(0, len(data), size)]
+
+
+def cut_at(data, positions):
+    """`data` in blocks, some of which may be empty. Positions wrap around at its end."""
+    cuts = sorted(position % (len(data) + 1) for position in positions)
+    return [data[start:end] for start, end in itertools.pairwise([0, *cuts, len(data)])]
