@@ -1,10 +1,12 @@
 """Building blocks for the tree of Twisted services."""
 
-from collections.abc import Awaitable, Callable
-from typing import ParamSpec, TypeVar
+import functools
+import threading
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, ParamSpec, TypeVar
 
-from twisted.application.service import MultiService, Service
-from twisted.internet.defer import Deferred, maybeDeferred, succeed
+from twisted.application.service import IService, MultiService, Service
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorFromThreads, IReactorTime
 from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
@@ -23,6 +25,10 @@ class StartError(Exception):
 class Stack(MultiService):
     """Services that rest on those added before them: each stops only after the later ones have."""
 
+    def add(self, service: T) -> T:
+        IService(service).setServiceParent(self)
+        return service
+
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
         return Deferred.fromCoroutine(self._unwind())
@@ -40,17 +46,36 @@ class Threads(Service):
     def __init__(self, reactor: IReactorFromThreads, name: str, size: int) -> None:
         self._reactor = reactor
         self._pool = ThreadPool(0, size, name)
+        # When a start fails half way, nothing stops the pool, and it must not keep the process.
+        self._pool.threadFactory = functools.partial(threading.Thread, daemon=True)  # type: ignore[assignment]
 
     def startService(self) -> None:
-        super().startService()
+        Service.startService(self)
         self._pool.start()
 
     def stopService(self) -> None:
-        super().stopService()
+        Service.stopService(self)
         self._pool.stop()
 
     def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Deferred[T]:
         return deferToThreadPool(self._reactor, self._pool, work, *args, **kwargs)
+
+
+class Tasks(Service):
+    """Coroutines that nobody awaits. Their failures are logged, and stopping waits for them."""
+
+    def __init__(self) -> None:
+        self._under_way: set[Deferred[None]] = set()
+
+    def spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        task = Deferred.fromCoroutine(coroutine)
+        self._under_way.add(task)
+        task.addErrback(lambda failure: log.failure("A task failed", failure))
+        task.addCallback(lambda _: self._under_way.remove(task))
+
+    def stopService(self) -> Deferred[Any]:
+        Service.stopService(self)
+        return DeferredList(list(self._under_way))
 
 
 class Job(Service):
@@ -77,11 +102,11 @@ class Job(Service):
         self._watchers: list[Deferred[None]] = []
 
     def startService(self) -> None:
-        super().startService()
+        Service.startService(self)
         self.wake()
 
     def stopService(self) -> Deferred[None]:
-        super().stopService()
+        Service.stopService(self)
         self._cancel_timer()
         return self.idle()
 

@@ -8,11 +8,14 @@ import difflib
 import ipaddress
 import re
 import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NewType, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import attrs
+
+from kimfd.text import UNREADABLE
 
 T = TypeVar("T")
 Validator = Callable[[Any, "attrs.Attribute[Any]", Any], None]
@@ -39,9 +42,32 @@ class SettingError(ValueError):
         self.key = key
         self.cause = cause
 
-    def below(self, parent: str) -> "SettingError":
-        separator = "." if self.key and not self.key.startswith("[") else ""
-        return SettingError(parent + separator + self.key, self.cause)
+
+@contextmanager
+def below(key: str) -> Iterator[None]:
+    """Put `key` in front of the key of any `SettingError` from inside."""
+    try:
+        yield
+    except SettingError as error:
+        separator = "." if error.key and not error.key.startswith("[") else ""
+        raise SettingError(key + separator + error.key, error.cause) from None
+
+
+@attrs.frozen
+class Server:
+    """A host name or IP address with an optional port: "10.0.0.1", "ns:53", "[::1]:53"."""
+
+    host: str
+    port: int | None = None
+
+    @classmethod
+    def from_setting(cls, text: str) -> "Server":
+        with suppress(ValueError):
+            return cls(str(ipaddress.ip_address(text)))
+        match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+))(?::([0-9]{1,5}))?", text)
+        if not match:
+            raise ValueError(f'expected a host or "host:port", found {text!r}')
+        return cls(match[1] or match[2], _port(int(match[3])) if match[3] else None)
 
 
 def size(text: object) -> Size:
@@ -104,9 +130,10 @@ def _read(kind: Any, value: object, folder: Path) -> Any:
 
 def _at(key: str, kind: Any, value: object, folder: Path) -> Any:
     try:
-        return _read(kind, value, folder)
-    except SettingError as error:
-        raise error.below(key) from None
+        with below(key):
+            return _read(kind, value, folder)
+    except SettingError:
+        raise
     except ValueError as error:
         raise SettingError(key, str(error)) from None
 
@@ -131,6 +158,8 @@ def _expect(kind: type[T], value: object, wanted: str) -> T:
 
 def _text(value: object) -> str:
     text = _expect(str, value, "text in quotes")
+    if UNREADABLE in text:
+        raise ValueError(f"{text!r} is not UTF-8; save the file as UTF-8")
     if not text.isprintable():
         raise ValueError(f"{text!r} holds a control character; is a backslash meant literally?")
     return text

@@ -1,0 +1,30 @@
+-- One entry for each mail and foreign domain.
+CREATE TABLE queue (
+    id             TEXT PRIMARY KEY,
+    mail_id        TEXT NOT NULL,
+    domain         TEXT NOT NULL,
+    blob_id        TEXT NOT NULL,
+    sender         TEXT NOT NULL,  -- empty for <>
+    ret            TEXT,
+    envid          TEXT,
+    eight_bit      BIGINT NOT NULL,
+    arrived_at     BIGINT NOT NULL,
+    due_at         BIGINT NOT NULL,
+    attempts       BIGINT NOT NULL DEFAULT 0,
+    delay_reported BIGINT NOT NULL DEFAULT 0,
+    headers        BYTEA NOT NULL  -- for reports
+);
+CREATE INDEX queue_by_domain ON queue (domain, due_at, id);
+
+-- The recipients that are neither delivered nor reported as failed, with their latest setback.
+CREATE TABLE queue_recipients (
+    queue_id    TEXT NOT NULL REFERENCES queue (id) ON DELETE CASCADE,
+    address     TEXT NOT NULL,
+    position    BIGINT NOT NULL,
+    notify      BIGINT,  -- 1 success, 2 failure, 4 delay
+    orcpt       TEXT,
+    status      TEXT,
+    diagnostic  TEXT,
+    remote_host TEXT,
+    PRIMARY KEY (queue_id, address)
+);

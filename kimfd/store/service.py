@@ -1,0 +1,85 @@
+"""The store as the services use it."""
+
+from pathlib import Path
+
+import attrs
+from twisted.application.service import Service
+from twisted.internet.interfaces import IReactorFromThreads, IReactorTime
+
+from kimfd.services import Job, Stack, StartError, Threads
+from kimfd.store import blobs
+from kimfd.store.blobs import Blob
+from kimfd.store.database import Database
+from kimfd.store.errors import StoreError
+from kimfd.store.folder import BlobFolder
+from kimfd.store.sql import Engine
+from kimfd.store.sqlite import SQLite
+from kimfd.store.transfer import Download, Upload
+
+_DISK_THREADS = 8
+_GARBAGE_BATCH = 500
+_GARBAGE_INTERVAL = 60
+
+
+@attrs.frozen(kw_only=True)
+class StoreSettings:
+    folder: Path = Path("/var/lib/kimfd")
+
+    @property
+    def engine(self) -> Engine:
+        return SQLite(self.folder / "index.sqlite")
+
+    @property
+    def blob_folder(self) -> Path:
+        return self.folder / "blobs"
+
+
+class Store(Stack):
+    def __init__(
+        self, reactor: IReactorFromThreads, clock: IReactorTime, settings: StoreSettings
+    ) -> None:
+        Stack.__init__(self)
+        self.database = Database(reactor, settings.engine)
+        self.collector = Job(clock, "Removing deleted files", _GARBAGE_INTERVAL, self._collect)
+        """To be woken after `blobs.release`."""
+        self._folder = BlobFolder(settings.blob_folder)
+        self._disk = Threads(reactor, "disk", _DISK_THREADS)
+        for service in (self.database, _FolderOpener(self._folder, self.database), self._disk):
+            self.add(service)
+        self.add(self.collector)
+
+    def upload(self) -> Upload:
+        return Upload(self._folder.new_file(), self._disk, self.database)
+
+    def download(self, blob: Blob) -> Download:
+        return Download(blob, self._folder.path(blob.id), self._disk, self.database)
+
+    async def _collect(self) -> None:
+        # The file goes before its row, so a crash in between leaves nothing unknown behind.
+        garbage = await self.database.read(lambda tx: blobs.garbage(tx, _GARBAGE_BATCH))
+        if garbage:
+            await self._disk.run(self._folder.remove, [b.id for b in garbage if not b.inline])
+            await self.database.write(lambda tx: blobs.forget(tx, garbage))
+        if len(garbage) == _GARBAGE_BATCH:
+            self.collector.wake()
+
+
+class _FolderOpener(Service):
+    def __init__(self, folder: BlobFolder, database: Database) -> None:
+        self._folder = folder
+        self._database = database
+
+    def startService(self) -> None:
+        try:
+            self._folder.open(self._is_indexed)
+        except StoreError as error:
+            raise StartError(f"cannot open the store: {error}") from error
+        Service.startService(self)
+
+    def stopService(self) -> None:
+        Service.stopService(self)
+        self._folder.close()
+
+    def _is_indexed(self, blob_id: str) -> bool:
+        with self._database.connection().reading() as tx:
+            return blobs.exists(tx, blob_id)

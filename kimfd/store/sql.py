@@ -1,0 +1,39 @@
+"""What SQL code sees of an engine. Statements are written once, with `?` for each value."""
+
+import secrets
+import time
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+Row = tuple[Any, ...]
+Value = str | bytes | int | float | None
+
+
+class Transaction(Protocol):
+    def execute(self, sql: str, *values: Value) -> int:
+        """Run a statement and return the number of rows it changed."""
+
+    def all(self, sql: str, *values: Value) -> list[Row]: ...
+
+    def one(self, sql: str, *values: Value) -> Row | None: ...
+
+
+class Connection(Protocol):
+    """A blocking connection, used by one thread at a time. Its errors are `StoreError`s."""
+
+    def reading(self) -> AbstractContextManager[Transaction]:
+        """A consistent view."""
+
+    def writing(self) -> AbstractContextManager[Transaction]:
+        """A transaction that is on disk when the block ends, or undone if the block raises."""
+
+    def close(self) -> None: ...
+
+
+class Engine(Protocol):
+    def connect(self) -> Connection: ...
+
+
+def new_id() -> str:
+    """An id that is unique across hosts and sorts by time. It is no secret."""
+    return f"{time.time_ns():016x}{secrets.token_hex(6)}"

@@ -1,0 +1,97 @@
+"""The embedded engine."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+import attrs
+
+from kimfd.store.errors import StoreError, StoreFull, file_errors
+from kimfd.store.files import make_folder
+from kimfd.store.sql import Row, Transaction, Value
+
+_LOCK_PATIENCE = 30
+
+_PRAGMAS = (
+    "journal_mode = WAL",
+    "synchronous = FULL",  # in WAL mode, anything less may lose the last commits with the power
+    "foreign_keys = ON",
+    "secure_delete = ON",
+    "journal_size_limit = 16777216",
+)
+
+
+@attrs.frozen
+class SQLite:
+    path: Path
+
+    def connect(self) -> "SQLiteConnection":
+        with file_errors():
+            make_folder(self.path.parent)
+            # Only when new: closing a descriptor drops this process's locks on the file.
+            if not self.path.exists():
+                self.path.touch(0o600)
+        with _sqlite_errors():
+            connection = sqlite3.connect(
+                self.path, timeout=_LOCK_PATIENCE, isolation_level=None, check_same_thread=False
+            )
+            for pragma in _PRAGMAS:
+                connection.execute(f"PRAGMA {pragma}")
+        return SQLiteConnection(connection)
+
+
+class SQLiteConnection:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def execute(self, sql: str, *values: Value) -> int:
+        try:
+            return self._connection.execute(sql, values).rowcount
+        except sqlite3.OperationalError as error:
+            raise _store_error(error) from error
+
+    def all(self, sql: str, *values: Value) -> list[Row]:
+        try:
+            return self._connection.execute(sql, values).fetchall()
+        except sqlite3.OperationalError as error:
+            raise _store_error(error) from error
+
+    def one(self, sql: str, *values: Value) -> Row | None:
+        rows = self.all(sql, *values)
+        return rows[0] if rows else None
+
+    def reading(self) -> AbstractContextManager[Transaction]:
+        return self._transaction("BEGIN")
+
+    def writing(self) -> AbstractContextManager[Transaction]:
+        return self._transaction("BEGIN IMMEDIATE")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Transaction]:
+        with _sqlite_errors():
+            self._connection.execute(begin)
+            try:
+                yield self
+                self._connection.commit()
+            except BaseException:
+                self._connection.rollback()
+                raise
+
+
+@contextmanager
+def _sqlite_errors() -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.IntegrityError, sqlite3.ProgrammingError):
+        raise  # a fault of the statement, not of the store
+    except sqlite3.DatabaseError as error:
+        raise _store_error(error) from error
+
+
+def _store_error(error: sqlite3.Error) -> StoreError:
+    full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+    return (StoreFull if full else StoreError)(f"SQLite: {error}")

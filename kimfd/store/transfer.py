@@ -1,0 +1,167 @@
+"""Move a blob to or from the disk in blocks, without blocking the reactor."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self, TypeVar
+
+from twisted.internet.defer import Deferred
+
+from kimfd.services import Threads
+from kimfd.store import blobs
+from kimfd.store.blobs import Blob
+from kimfd.store.database import Database
+from kimfd.store.errors import BlobGone, StoreError, file_errors
+from kimfd.store.folder import NewFile
+from kimfd.store.sql import Transaction
+
+T = TypeVar("T")
+
+BLOCK = 256 * 1024
+
+
+class Upload:
+    """A new blob, used with `async with`. It leaves nothing behind unless `commit` succeeds."""
+
+    def __init__(self, file: NewFile, disk: Threads, database: Database) -> None:
+        self._file = file
+        self._disk = disk
+        self._database = database
+        self._buffer: list[bytes] = []
+        self._buffered = 0
+        self._writing: Deferred[object] | None = None
+        self._committed = False
+        self._error: StoreError | None = None
+
+    @property
+    def id(self) -> str:
+        return self._file.id
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._committed:
+            await self._disk.run(self._file.keep)
+        else:
+            await self.discard()
+
+    async def write(self, data: bytes) -> None:
+        """Waits while the disk is more than a block behind, which slows the sender down."""
+        self._buffer.append(data)
+        self._buffered += len(data)
+        if self._buffered >= BLOCK:
+            await self._catch_up()
+            self._writing = self._disk.run(self._file.append, self._take())
+
+    async def write_or_give_up(self, data: bytes) -> None:
+        """For a sender that cannot be interrupted: free the room now, and fail at `commit`."""
+        if self._error is None:
+            try:
+                await self.write(data)
+            except StoreError as error:
+                self._error = error
+                await self.discard()
+
+    async def commit(self, work: Callable[[Transaction, Blob], T]) -> T:
+        """Put the file on disk, then index it in one transaction with `work`."""
+        if self._error is not None:
+            raise self._error
+        await self._catch_up()
+        await self._disk.run(self._file.seal, self._take())
+        blob = Blob(self.id, self._file.size, inline=False)
+
+        def index(tx: Transaction) -> T:
+            blobs.add(tx, blob, self._file.sha256.hexdigest())
+            return work(tx, blob)
+
+        result = await self._database.write(index)
+        self._committed = True
+        return result
+
+    async def discard(self) -> None:
+        self._take()
+        try:
+            await self._catch_up()
+        except StoreError:
+            pass  # of no interest in a file that goes
+        finally:
+            await self._disk.run(self._file.discard)
+
+    def _take(self) -> bytes:
+        data, self._buffer, self._buffered = b"".join(self._buffer), [], 0
+        return data
+
+    async def _catch_up(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            await writing
+
+
+class Download:
+    """The blocks of a blob, used with `async with` and then `async for`.
+
+    Entering raises `BlobGone` for a deleted blob. A later deletion does not cut the download.
+    """
+
+    def __init__(self, blob: Blob, path: Path, disk: Threads, database: Database) -> None:
+        self._blob = blob
+        self._path = path
+        self._disk = disk
+        self._database = database
+        self._descriptor: int | None = None
+        self._offset = 0
+        self._first = b""
+
+    async def __aenter__(self) -> Self:
+        if self._blob.inline:
+            content = await self._database.read(lambda tx: blobs.inline_content(tx, self._blob.id))
+            if content is None:
+                raise BlobGone(self._blob.id)
+            self._first = content
+        else:
+            self._first = await self._disk.run(self._read)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._descriptor is not None:
+            await self._disk.run(self._close)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> bytes:
+        block, self._first = self._first, b""
+        if block:
+            return block
+        if self._descriptor is None:
+            raise StopAsyncIteration
+        return await self._disk.run(self._read)
+
+    def _read(self) -> bytes:
+        wanted = min(BLOCK, self._blob.size - self._offset)
+        try:
+            with file_errors():
+                block = os.pread(self._open(), wanted, self._offset)
+            if wanted and not block:
+                raise StoreError(f"{self._path} is shorter than the index says")
+        except StoreError:
+            self._close()
+            raise
+        self._offset += len(block)
+        if self._offset == self._blob.size:
+            self._close()
+        return block
+
+    def _open(self) -> int:
+        if self._descriptor is None:
+            try:
+                self._descriptor = os.open(self._path, os.O_RDONLY)
+            except FileNotFoundError:
+                raise BlobGone(self._blob.id) from None
+        return self._descriptor
+
+    def _close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)
