@@ -1,0 +1,149 @@
+"""The one password check that all protocols share, and its `twisted.cred` portal."""
+
+import hmac
+import secrets
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
+
+from twisted.cred.checkers import ICredentialsChecker
+from twisted.cred.credentials import IUsernamePassword
+from twisted.cred.error import UnauthorizedLogin
+from twisted.cred.portal import IRealm, Portal
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+from zope.interface import Interface, implementer
+
+from kimfd.accounts import lockout, passwords, records
+from kimfd.accounts.address import Address, AddressError
+from kimfd.accounts.lockout import Lockout
+from kimfd.accounts.records import Account
+from kimfd.accounts.settings import AccountSettings
+from kimfd.services import Threads
+from kimfd.store.database import Database
+from kimfd.store.errors import StoreError
+
+log = Logger()
+
+REMEMBERED_LOGINS = 100_000
+
+
+class LockedOut(UnauthorizedLogin):
+    def __init__(self, wait: int) -> None:
+        super().__init__(f"too many wrong passwords, try again in {wait} seconds")
+        self.wait = wait
+
+
+class WrongPassword(UnauthorizedLogin):
+    def __init__(self) -> None:
+        super().__init__("wrong user name or password")
+
+
+class IAccount(Interface):
+    """The avatar of a login: an `Account`."""
+
+
+@implementer(ICredentialsChecker)
+class PasswordChecker:
+    credentialInterfaces = (IUsernamePassword,)
+
+    def __init__(
+        self, database: Database, hashing: Threads, clock: IReactorTime, settings: AccountSettings
+    ) -> None:
+        self._database = database
+        self._hashing = hashing
+        self._clock = clock
+        self._settings = settings
+        self._turns: WeakValueDictionary[Address, DeferredLock] = WeakValueDictionary()
+        # Failures that a full disk kept out of the store must count all the same.
+        self._unsaved: dict[Address, Lockout] = {}
+        # Clients poll all day, so a verified password is remembered as a keyed digest. The digest
+        # covers the stored hash too, so it is void once the password changes.
+        self._secret = secrets.token_bytes(32)
+        self._verified: OrderedDict[str, bytes] = OrderedDict()
+
+    def requestAvatarId(self, credentials: Any) -> Deferred[Any]:
+        # The account itself serves as the avatar id, which saves the realm a second look-up.
+        user, password = credentials.username, credentials.password
+        return Deferred.fromCoroutine(self.check(*map(passwords.decode, (user, password))))
+
+    async def check(self, user: str, password: str) -> Account:
+        """Raises `WrongPassword` or `LockedOut`, or `StoreError` if it cannot tell."""
+        try:
+            address = Address.parse(user)
+        except AddressError:
+            # Not logged: what was typed may be a password.
+            log.warn("Login refused: the user name is no KIM address")
+            raise WrongPassword from None
+        # Tries on one name take turns, so guesses in parallel cannot outrun the count.
+        turn = self._turns.setdefault(address, DeferredLock())
+        try:
+            async with turn:
+                account = await self._try(address, password)
+        except UnauthorizedLogin as error:
+            log.warn("Login of {user} refused: {cause}", user=address.text, cause=str(error))
+            raise
+        log.info("Login of {user}", user=address.text)
+        return account
+
+    async def forget_old_failures(self) -> None:
+        now = int(self._clock.seconds())
+        await self._database.write(lambda tx: lockout.forget_old(tx, now))
+
+    async def _try(self, address: Address, password: str) -> Account:
+        account, state = await self._database.read(
+            lambda tx: (records.find(tx, address), lockout.load(tx, address.key))
+        )
+        if address in self._unsaved:
+            state = self._unsaved[address]
+            await self._save(address, state)
+        if wait := state.wait(self._clock.seconds()):
+            raise LockedOut(wait)
+        if not await self._matches(account, password) or account is None:
+            await self._save(address, state.after_failure(self._clock.seconds(), self._settings))
+            raise WrongPassword
+        if state.failures:
+            await self._save(address, Lockout())
+        return account
+
+    async def _matches(self, account: Account | None, password: str) -> bool:
+        if account is None:  # takes as long as a wrong password
+            return await self._hashing.run(passwords.matches, passwords.NO_PASSWORD, password)
+        proof = f"{account.password_hash}\0{password}".encode()
+        digest = hmac.digest(self._secret, proof, "sha256")
+        if not hmac.compare_digest(self._verified.get(account.id, b""), digest):
+            if not await self._hashing.run(passwords.matches, account.password_hash, password):
+                return False
+            self._verified[account.id] = digest
+        self._verified.move_to_end(account.id)
+        if len(self._verified) > REMEMBERED_LOGINS:
+            self._verified.popitem(last=False)
+        return True
+
+    async def _save(self, address: Address, state: Lockout) -> None:
+        try:
+            if state.failures:
+                await self._database.write(lambda tx: lockout.save(tx, address.key, state))
+            else:
+                await self._database.write(lambda tx: lockout.clear(tx, address.key))
+        except StoreError as error:
+            log.error("A lock-out is kept in memory only: {cause}", cause=str(error))
+            self._unsaved[address] = state
+        else:
+            self._unsaved.pop(address, None)
+
+
+@implementer(IRealm)
+class AccountRealm:
+    def requestAvatar(
+        self, avatarId: Any, mind: object, *interfaces: type[Interface]
+    ) -> tuple[type[Interface], Any, Callable[[], None]]:
+        if IAccount not in interfaces:
+            raise NotImplementedError("the only avatar is IAccount")
+        return IAccount, avatarId, lambda: None
+
+
+def make_portal(checker: PasswordChecker) -> Portal:
+    return Portal(AccountRealm(), [checker])

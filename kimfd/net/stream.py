@@ -1,0 +1,181 @@
+"""A connection that a coroutine reads and writes, with back-pressure in both directions."""
+
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTime
+from zope.interface import implementer
+
+_READ_AHEAD = 128 * 1024
+_MAX_SKIPPED = 1024 * 1024
+
+
+class StreamClosed(Exception):
+    """The connection has ended."""
+
+
+class PeerSilent(Exception):
+    """The peer has neither sent nor taken anything for too long."""
+
+
+class LineTooLong(Exception):
+    """The next `read_line` skips what is left of the line."""
+
+
+@implementer(IPushProducer)
+class Stream:
+    """The protocol passes on `received` and `lost`; one coroutine does all the rest.
+
+    `patience` is how long any one wait for the peer may take. Our own work does not count.
+    """
+
+    def __init__(self, transport: Any, clock: IReactorTime, patience: float) -> None:
+        self.patience = patience
+        self.closed = False
+        self._transport = transport
+        self._clock = clock
+        self._buffer = bytearray()
+        self._skipped = 0
+        self._reading = True
+        self._writable = True
+        self._waiter: Deferred[None] | None = None
+        self._deadline = 0.0
+        self._timer: IDelayedCall | None = None
+        transport.registerProducer(self, True)
+
+    def received(self, data: bytes) -> None:
+        if self.closed:
+            return
+        self._buffer += data
+        if len(self._buffer) > _READ_AHEAD and self._reading:
+            self._reading = False
+            self._transport.pauseProducing()
+        if self._writable:
+            self._wake()
+
+    def lost(self) -> None:
+        self._cancel_timer()
+        self.stopProducing()
+
+    async def read(self) -> bytes:
+        """Whatever has arrived, and at least one byte."""
+        self._check_open()
+        while not self._buffer:
+            await self._more()
+        data = bytes(self._buffer)
+        self._buffer.clear()
+        return data
+
+    def unread(self, data: bytes) -> None:
+        self._buffer[:0] = data
+
+    async def read_line(self, limit: int) -> bytes:
+        """A line of up to `limit` bytes, without its CRLF or LF."""
+        self._check_open()
+        while self._skipped:
+            await self._skip()
+        while (end := self._buffer.find(b"\n", 0, limit + 2)) < 0:
+            if len(self._buffer) >= limit + 2:
+                self._skipped = 1
+                raise LineTooLong
+            await self._more()
+        line = bytes(self._buffer[:end]).removesuffix(b"\r")
+        del self._buffer[: end + 1]
+        if len(line) > limit:
+            raise LineTooLong
+        return line
+
+    @property
+    def has_input(self) -> bool:
+        return bool(self._buffer)
+
+    def write(self, data: bytes) -> None:
+        self._transport.write(data)
+
+    async def drain(self) -> None:
+        """Wait until the peer has taken most of what was written."""
+        self._check_open()
+        while not self._writable:
+            await self._wait()
+
+    def close(self, linger: float) -> None:
+        """Close in good order, or by force if the peer has not gone along after `linger`."""
+        if self.closed:
+            return
+        self.closed = True
+        self._cancel_timer()
+        self._timer = self._clock.callLater(linger, self._transport.abortConnection)
+        self._transport.unregisterProducer()
+        self._transport.resumeProducing()  # TLS waits to read the peer's goodbye
+        self._transport.loseConnection()
+
+    def abort(self) -> None:
+        if not self.closed:
+            self._transport.abortConnection()
+            self.stopProducing()
+
+    def pauseProducing(self) -> None:
+        self._writable = False
+
+    def resumeProducing(self) -> None:
+        self._writable = True
+        self._wake()
+
+    def stopProducing(self) -> None:
+        self.closed = True
+        self._wake()
+
+    def _check_open(self) -> None:
+        # Also with input left: a POP3 QUIT must not delete what its sender never received.
+        if self.closed:
+            raise StreamClosed
+
+    async def _skip(self) -> None:
+        end = self._buffer.find(b"\n")
+        if end >= 0:
+            del self._buffer[: end + 1]
+            self._skipped = 0
+            return
+        self._skipped += len(self._buffer)
+        self._buffer.clear()
+        if self._skipped > _MAX_SKIPPED:
+            self.abort()
+        await self._more()
+
+    async def _more(self) -> None:
+        if not self._reading:
+            self._reading = True
+            self._transport.resumeProducing()
+        await self._wait()
+
+    async def _wait(self) -> None:
+        self._check_open()
+        self._deadline = self._clock.seconds() + self.patience
+        # The timer is moved only when it fires, not for each packet.
+        if self._timer is None or self._timer.getTime() > self._deadline:
+            self._cancel_timer()
+            self._timer = self._clock.callLater(self.patience, self._check_deadline)
+        self._waiter = Deferred()
+        await self._waiter
+        self._check_open()
+
+    def _wake(self) -> None:
+        waiter, self._waiter = self._waiter, None
+        if waiter is not None:
+            waiter.callback(None)
+
+    def _check_deadline(self) -> None:
+        self._timer = None
+        if self._waiter is None:
+            return
+        left = self._deadline - self._clock.seconds()
+        if left > 0:
+            self._timer = self._clock.callLater(left, self._check_deadline)
+        else:
+            waiter, self._waiter = self._waiter, None
+            waiter.errback(PeerSilent())
+
+    def _cancel_timer(self) -> None:
+        if self._timer is not None and self._timer.active():
+            self._timer.cancel()
+        self._timer = None

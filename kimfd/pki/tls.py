@@ -1,0 +1,88 @@
+"""TLS contexts by gemSpec_Krypt, with RSA and brainpool side by side (A_17240).
+
+These contexts let any peer certificate through. `kimfd.net.gate` has it judged before the
+handshake ends, and they must not be used without it.
+"""
+
+from collections.abc import Sequence
+
+from cryptography.hazmat.primitives.asymmetric import rsa
+from OpenSSL import SSL
+from OpenSSL._util import lib as openssl
+from twisted.internet.interfaces import IOpenSSLServerConnectionCreator, IReactorTime
+from zope.interface import implementer
+
+from kimfd.pki.identity import Identity
+
+_SUITES = (
+    b"ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-AES256-GCM-SHA384:"
+    b"ECDHE-RSA-AES128-GCM-SHA256:ECDHE-RSA-AES256-GCM-SHA384"
+)
+_GROUPS = b"P-256:brainpoolP256r1:P-384:brainpoolP384r1"
+_SIGNATURES = b":".join(
+    scheme % bits
+    for scheme in (b"ECDSA+SHA%d", b"rsa_pss_rsae_sha%d", b"RSA+SHA%d")
+    for bits in (256, 384, 512)
+)
+
+SESSION_LIFETIME = 6 * 3600
+"""How long a session can be resumed; gemSpec_Krypt allows 24 hours."""
+
+
+def is_rsa(identity: Identity) -> bool:
+    return isinstance(identity.key, rsa.RSAPrivateKey)
+
+
+def make_context(identities: Sequence[Identity], verify: int) -> SSL.Context:
+    context = SSL.Context(SSL.TLS_METHOD)
+    # Not 1.3: there, common clients cannot use a brainpool certificate and send none, and a
+    # client counts the handshake as done before its certificate has been judged.
+    context.set_min_proto_version(SSL.TLS1_2_VERSION)
+    context.set_max_proto_version(SSL.TLS1_2_VERSION)
+    # A renegotiation could swap the certificate after the verdict.
+    context.set_options(SSL.OP_NO_RENEGOTIATION | SSL.OP_NO_COMPRESSION)
+    context.set_mode(SSL.MODE_RELEASE_BUFFERS)
+    context.set_cipher_list(_SUITES)
+    _set_algorithms(context)
+    context.set_verify(verify, lambda *_: True)
+    for identity in identities:
+        context.use_certificate(identity.certificate)
+        context.use_privatekey(identity.key)
+    for issuer in dict.fromkeys(c for identity in identities for c in identity.chain):
+        context.add_extra_chain_cert(issuer)
+    return context
+
+
+def _set_algorithms(context: SSL.Context) -> None:
+    # pyOpenSSL has no public way to list groups, and its default lacks brainpool. This is the one
+    # place that reaches past its API; the handshake tests guard it.
+    handle = context._context
+    if not (
+        openssl.SSL_CTX_set1_curves_list(handle, _GROUPS)
+        and openssl.SSL_CTX_set1_sigalgs_list(handle, _SIGNATURES)
+    ):
+        raise RuntimeError("this OpenSSL lacks the groups or signatures that the TI uses")
+
+
+@implementer(IOpenSSLServerConnectionCreator)
+class ServerTLS:
+    """The server's side of mutual TLS."""
+
+    def __init__(self, identities: Sequence[Identity], clock: IReactorTime) -> None:
+        self._identities = identities
+        self._clock = clock
+        self._renew()
+
+    def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
+        if self._clock.seconds() >= self._renew_at:
+            self._renew()
+        return SSL.Connection(self._context, None)
+
+    def _renew(self) -> None:
+        # Sessions live in tickets and cost no memory here. A new context has a new ticket key.
+        context = make_context(self._identities, SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT)
+        context.set_session_id(b"kimfd")
+        context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+        context.set_timeout(SESSION_LIFETIME)
+        self._context = context
+        self._renew_at = self._clock.seconds() + SESSION_LIFETIME
