@@ -1,0 +1,145 @@
+"""Where a mail goes: into mailboxes, into the queue, or back to its sender as a report.
+
+All that follows from one event is done in one transaction. So a crash cannot leave a recipient
+both served and reported as failed, or neither.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import attrs
+
+from kimfd.accounts import records
+from kimfd.accounts.address import Domains
+from kimfd.mail import mailbox, queue
+from kimfd.mail.dsn import Action, Outcome, render_report
+from kimfd.mail.envelope import Envelope, Notify, Recipient
+from kimfd.mail.headers import Headers
+from kimfd.mail.message import Mail
+from kimfd.mail.profile import Fault
+from kimfd.mail.settings import MailSettings
+from kimfd.store import blobs
+from kimfd.store.blobs import Blob
+from kimfd.store.sql import Transaction
+
+_ASKED_FOR_BY = {
+    Action.DELIVERED: Notify.SUCCESS,
+    Action.RELAYED: Notify.SUCCESS,
+    Action.DELAYED: Notify.DELAY,
+    Action.FAILED: Notify.FAILURE,
+}
+
+
+class Deregistered(Exception):
+    """The sender's account was deregistered after its login (A_2150)."""
+
+
+@attrs.frozen
+class Rules:
+    host_name: str
+    postmaster: str
+    domains: Domains
+    settings: MailSettings
+
+
+@attrs.frozen
+class Event:
+    """What became of a mail for one recipient. A_2135 allows this much in the log."""
+
+    mail_id: str
+    sender: str
+    recipient: str
+    result: str
+
+
+class Delivery:
+    def __init__(self, tx: Transaction, rules: Rules, now: int) -> None:
+        self.tx = tx
+        self.now = now
+        self.events: list[Event] = []
+        self.queued_domains: set[str] = set()
+        self._rules = rules
+
+    def accept(self, mail: Mail, blob: Blob) -> None:
+        sender = mail.envelope.sender
+        if sender is not None and self._rules.domains.is_own(sender):
+            account = records.find(self.tx, sender)
+            if account is None or not account.registered:
+                raise Deregistered
+        self._route(mail, blob)
+
+    def refuse(self, mail: Mail, fault: Fault, reply: str) -> None:
+        """Report a mail that breaks the profile. A_2146 demands this whatever NOTIFY says."""
+        status = reply.split()[1]
+        failures = [Outcome(r, Action.FAILED, status, reply) for r in mail.envelope.recipients]
+        self._send_report(mail, failures, fault)
+
+    def report(self, mail: Mail, outcomes: Sequence[Outcome]) -> None:
+        """Tell the sender those of the outcomes that NOTIFY asks for."""
+        wanted = [o for o in outcomes if o.recipient.wants(_ASKED_FOR_BY[o.action])]
+        if wanted:
+            self._send_report(mail, wanted)
+
+    def note(self, mail: Mail, recipient: Recipient, result: str) -> None:
+        self.events.append(Event(mail.id, mail.sender, recipient.address.text, result))
+
+    def _route(self, mail: Mail, blob: Blob) -> None:
+        outcomes: list[Outcome] = []
+        by_domain = sorted(mail.envelope.recipients, key=_domain)
+        for domain, group in groupby(by_domain, key=_domain):
+            recipients = tuple(group)
+            if domain in self._rules.domains.own:
+                outcomes += [self._put_in_mailbox(mail, blob, r) for r in recipients]
+            else:
+                queue.add(self.tx, mail.only_for(recipients), blob, domain)
+                self.queued_domains.add(domain)
+                for recipient in recipients:
+                    self.note(mail, recipient, "queued")
+        self.report(mail, outcomes)
+
+    def _put_in_mailbox(self, mail: Mail, blob: Blob, recipient: Recipient) -> Outcome:
+        account = records.find(self.tx, recipient.address)
+        if account is None:  # A_2131
+            outcome = Outcome(recipient, Action.FAILED, "5.1.1", "550 5.1.1 No such mailbox")
+        elif not account.registered:  # A_2149
+            outcome = Outcome(recipient, Action.FAILED, "5.1.6", "550 5.1.6 Mailbox deregistered")
+        else:
+            mailbox.put(self.tx, account, blob, mail.envelope.sender, self.now, self._expiry(mail))
+            outcome = Outcome(recipient, Action.DELIVERED, "2.0.0")
+        failure = outcome.diagnostic and f"failed: {outcome.diagnostic}"
+        self.note(mail, recipient, failure or "delivered")
+        return outcome
+
+    def _expiry(self, mail: Mail) -> int:
+        """A_22415 and Tab_Konfig_Parameter."""
+        settings = self._rules.settings
+        if mail.envelope.sender is None:
+            return self.now + settings.generated_retention
+        expires = mail.headers.expires
+        # A date that has passed already speaks of a wrong clock, and must not cost the mail.
+        if expires is None or expires <= self.now:
+            return self.now + settings.retention
+        return min(expires, self.now + settings.longest_retention)
+
+    def _send_report(
+        self, mail: Mail, outcomes: Sequence[Outcome], fault: Fault | None = None
+    ) -> None:
+        if mail.envelope.sender is None:  # RFC 3461, 5.2: never a report about a report
+            return
+        report = render_report(
+            envelope=mail.envelope,
+            headers=mail.headers,
+            arrived_at=mail.arrived_at,
+            outcomes=outcomes,
+            host=self._rules.host_name,
+            postmaster=self._rules.postmaster,
+            now=self.now,
+            fault=fault,
+        )
+        blob = blobs.add_inline(self.tx, report)
+        envelope = Envelope(None, (Recipient(mail.envelope.sender, Notify.NEVER),))
+        self._route(Mail(blob.id, envelope, Headers.parse(b""), self.now), blob)
+
+
+def _domain(recipient: Recipient) -> str:
+    return recipient.address.domain

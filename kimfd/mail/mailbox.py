@@ -1,0 +1,55 @@
+"""Mail that waits to be fetched, in the store."""
+
+from collections.abc import Iterable
+
+import attrs
+
+from kimfd.accounts.address import Address
+from kimfd.accounts.records import Account
+from kimfd.store import blobs
+from kimfd.store.blobs import Blob
+from kimfd.store.sql import Transaction, new_id
+
+
+@attrs.frozen
+class Entry:
+    id: str
+    sender: str
+    blob: Blob
+
+    @property
+    def return_path(self) -> bytes:
+        """Only final delivery adds it (RFC 5321, 4.4), so it is not part of the shared blob."""
+        return f"Return-Path: <{self.sender}>\r\n".encode("ascii")
+
+    @property
+    def size(self) -> int:
+        return len(self.return_path) + self.blob.size
+
+
+def put(
+    tx: Transaction, owner: Account, blob: Blob, sender: Address | None, now: int, expires_at: int
+) -> None:
+    tx.execute(
+        "INSERT INTO mailbox (id, account_id, blob_id, sender, received_at, expires_at)"
+        " VALUES (?,?,?,?,?,?)",
+        *(new_id(), owner.id, blob.id, str(sender or ""), now, expires_at),
+    )
+    blobs.hold(tx, blob.id)
+
+
+def entries(tx: Transaction, owner: Account, now: int) -> list[Entry]:
+    """Oldest first."""
+    rows = tx.all(
+        f"SELECT mailbox.id, sender, {blobs.COLUMNS} FROM mailbox JOIN blobs ON blobs.id = blob_id"
+        " WHERE account_id = ? AND expires_at > ? ORDER BY mailbox.id",
+        *(owner.id, now),
+    )
+    return [Entry(entry_id, sender, Blob(*blob)) for entry_id, sender, *blob in rows]
+
+
+def delete(tx: Transaction, entry_ids: Iterable[str]) -> None:
+    """An entry that another session has deleted first is passed over."""
+    for entry_id in entry_ids:
+        if row := tx.one("DELETE FROM mailbox WHERE id = ? RETURNING blob_id", entry_id):
+            blobs.release(tx, row[0])

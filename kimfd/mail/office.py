@@ -1,0 +1,64 @@
+"""Runs deliveries from the reactor, and makes them known once they are on disk."""
+
+from collections.abc import Callable
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from kimfd.mail.delivery import Delivery, Rules
+from kimfd.mail.message import Mail
+from kimfd.store.blobs import Blob
+from kimfd.store.service import Store
+from kimfd.store.sql import Transaction
+from kimfd.store.transfer import Upload
+
+log = Logger()
+
+
+class PostOffice:
+    def __init__(self, store: Store, clock: IReactorTime, rules: Rules) -> None:
+        self.store = store
+        self.host_name = rules.host_name
+        self.postmaster = rules.postmaster
+        self.domains = rules.domains
+        self.settings = rules.settings
+        self.on_queued: Callable[[str], None] = lambda domain: None
+        """Told of each domain for which mail has entered the queue."""
+        self._clock = clock
+        self._rules = rules
+
+    def now(self) -> int:
+        return int(self._clock.seconds())
+
+    async def accept(self, mail: Mail, upload: Upload) -> None:
+        """When this returns, the mail survives a power cut."""
+
+        def accept(tx: Transaction, blob: Blob) -> Delivery:
+            delivery = Delivery(tx, self._rules, mail.arrived_at)
+            delivery.accept(mail, blob)
+            return delivery
+
+        self._announce(await upload.commit(accept))
+
+    async def deliver(self, step: Callable[[Delivery], object]) -> None:
+        """Run `step` in a transaction of its own."""
+        now = self.now()
+
+        def run(tx: Transaction) -> Delivery:
+            delivery = Delivery(tx, self._rules, now)
+            step(delivery)
+            return delivery
+
+        self._announce(await self.store.database.write(run))
+
+    def _announce(self, delivery: Delivery) -> None:
+        for event in delivery.events:
+            log.info(
+                "Mail {id} from {sender} to {recipient} {result}",
+                id=event.mail_id,
+                sender=event.sender,
+                recipient=event.recipient,
+                result=event.result,
+            )
+        for domain in delivery.queued_domains:
+            self.on_queued(domain)

@@ -1,0 +1,44 @@
+"""The [mail], [smtp], [pop3] and [relay] sections."""
+
+import attrs
+
+from kimfd.net.listener import ListenerSettings
+from kimfd.settings import Duration, Port, Size, at_least, duration, size
+
+REQUIRED_MAX_SIZE = size("700MB")
+"""Tab_Konfig_Parameter: a provider in the TI must take mails of this size."""
+
+_POSITIVE = at_least(1, "1s")
+
+
+@attrs.frozen(kw_only=True)
+class MailSettings:
+    max_size: Size = attrs.field(default=REQUIRED_MAX_SIZE, validator=at_least(1024, "1KB"))
+    max_header_size: Size = attrs.field(default=size("64KB"), validator=at_least(1024, "1KB"))
+    max_recipients: int = attrs.field(default=500, validator=at_least(1))
+    retention: Duration = attrs.field(default=duration("90d"), validator=_POSITIVE)
+    longest_retention: Duration = attrs.field(default=duration("365d"), validator=_POSITIVE)
+    generated_retention: Duration = attrs.field(default=duration("90d"), validator=_POSITIVE)
+
+
+@attrs.frozen(kw_only=True)
+class DialogueSettings(ListenerSettings):
+    # Client modules wait five minutes for a reply, and sit idle while they encrypt.
+    idle_timeout: Duration = attrs.field(default=duration("10m"), validator=at_least(300, "5m"))
+    max_failed_commands: int = attrs.field(default=20, validator=at_least(1))
+
+
+@attrs.frozen(kw_only=True)
+class SMTPSettings(DialogueSettings):
+    port: Port = Port(465)
+
+
+@attrs.frozen(kw_only=True)
+class POP3Settings(DialogueSettings):
+    port: Port = Port(995)
+
+
+@attrs.frozen(kw_only=True)
+class RelaySettings:
+    retry_interval: Duration = attrs.field(default=duration("15m"), validator=_POSITIVE)
+    retry_period: Duration = attrs.field(default=duration("2h"), validator=_POSITIVE)
