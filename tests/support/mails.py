@@ -142,3 +142,8 @@ def cut_at(data, positions):
     """`data` in blocks, some of which may be empty. Positions wrap around at its end."""
     cuts = sorted(position % (len(data) + 1) for position in positions)
     return [data[start:end] for start, end in itertools.pairwise([0, *cuts, len(data)])]
+
+
+def error_mail(body, code="4001", sender="alice@a.kim.telematik"):
+    """A client module's unencrypted error mail, which may have any body."""
+    return f"From: {sender}\r\nSubject: x\r\nX-KIM-Fehlermeldung: {code}\r\n\r\n".encode() + body

@@ -1,0 +1,15 @@
+"""The `kimfd` command for operators."""
+
+import click
+
+from kimfd import __version__
+from kimfd.cli.account import account
+from kimfd.cli.check_config import check_config
+from kimfd.cli.shared import Commands, config_option
+
+
+@click.group("kimfd", cls=Commands, commands=[account, check_config])
+@click.version_option(__version__, prog_name="kimfd")
+@config_option
+def main() -> None:
+    """Look after a kimfd host. The server itself starts with `twistd kimfd`."""

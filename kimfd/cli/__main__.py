@@ -1,0 +1,3 @@
+from kimfd.cli import main
+
+main()

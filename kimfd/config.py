@@ -1,0 +1,119 @@
+"""The configuration file: one TOML file for a host. etc/kimfd.toml shows every key."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from kimfd import settings, text
+from kimfd.accounts.address import TEST_SUFFIX, AddressError, Domains, parse_domain
+from kimfd.accounts.settings import AccountSettings
+from kimfd.mail.settings import (
+    REQUIRED_MAX_SIZE,
+    MailSettings,
+    POP3Settings,
+    RelaySettings,
+    SMTPSettings,
+)
+from kimfd.ops.logs import LogSettings
+from kimfd.pki.identity import IdentityFiles
+from kimfd.settings import SettingError, not_empty
+from kimfd.store.service import StoreSettings
+from kimfd.ti.settings import TISettings
+
+_MAX_FILE_SIZE = 2**20
+
+
+class ConfigError(Exception):
+    """Names the file, the key and the cause."""
+
+
+@attrs.frozen(kw_only=True)
+class HostSettings:
+    name: str
+    domains: tuple[str, ...] = attrs.field(validator=not_empty)
+
+    def __attrs_post_init__(self) -> None:
+        if not re.fullmatch(r"(?=.{,253}$)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*", self.name):
+            raise SettingError("name", f"{self.name!r} is no host name")
+        for domain in self.domains:
+            try:
+                parse_domain(domain)
+            except AddressError as error:
+                raise SettingError("domains", f"{domain!r}: {error}") from None
+
+    @property
+    def postmaster(self) -> str:
+        return f"postmaster@{self.domains[0].lower()}"
+
+
+@attrs.frozen(kw_only=True)
+class TLSSettings:
+    server: tuple[IdentityFiles, ...] = ()
+    client: tuple[IdentityFiles, ...] = ()
+
+
+@attrs.frozen(kw_only=True)
+class Config:
+    """The sections. One that may be None starts its service by being there."""
+
+    host: HostSettings
+    store: StoreSettings = StoreSettings()
+    tls: TLSSettings = TLSSettings()
+    verifiers: Mapping[str, Mapping[str, Any]] = attrs.Factory(dict)
+    ti: TISettings = TISettings()
+    accounts: AccountSettings = AccountSettings()
+    mail: MailSettings = MailSettings()
+    smtp: SMTPSettings | None = None
+    pop3: POP3Settings | None = None
+    relay: RelaySettings | None = None
+    log: LogSettings = LogSettings()
+
+    def __attrs_post_init__(self) -> None:
+        if not self.ti.test_domains and any(d.endswith(TEST_SUFFIX) for d in self.domains.own):
+            raise SettingError("host.domains", f"{TEST_SUFFIX} needs ti.test_domains = true")
+
+    @property
+    def domains(self) -> Domains:
+        return Domains(frozenset(map(str.lower, self.host.domains)), self.ti.test_domains)
+
+    def warnings(self) -> Iterator[str]:
+        """What works, but not as the TI demands."""
+        if self.mail.max_size < REQUIRED_MAX_SIZE:
+            yield "mail.max_size: below the 700MB that KIM demands"
+
+
+def load(file: Path) -> Config:
+    with errors_of(file):
+        return settings.read(Config, _parse(file), file.absolute().parent)
+
+
+@contextmanager
+def errors_of(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except SettingError as error:
+        raise ConfigError(f"{file}: {error}") from None
+
+
+def _parse(file: Path) -> dict[str, Any]:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(_MAX_FILE_SIZE + 1)
+    except OSError as error:
+        raise SettingError("", f"cannot be read: {error.strerror}") from None
+    if len(data) > _MAX_FILE_SIZE:
+        raise SettingError("", "is larger than 1MB")
+    source = text.decode(data)
+    try:
+        return tomllib.loads(source)
+    except RecursionError:
+        raise SettingError("", "is nested too deeply") from None
+    except ValueError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = ": " + ascii(source.split("\n")[int(at[1]) - 1].strip()[:100]) if at else ""
+        raise SettingError("", f"is not valid TOML: {error}{line}") from None

@@ -1,0 +1,1 @@
+"""What keeps a host running: logs and their retention."""

@@ -1,0 +1,40 @@
+"""What the sandbox prints once it is ready."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from kimfd.sandbox.ports import LOOPBACK
+
+
+def banner(manifest: dict[str, Any], file: Path) -> str:
+    lines = ["", f"The kimfd sandbox is ready on {LOOPBACK}. Ctrl-C stops it.", ""]
+    for provider in manifest["providers"]:
+        ports = ", ".join(f"{name} {port}" for name, port in provider["ports"].items())
+        lines.append(f"{provider['domain']}: {ports}")
+        lines += [f"  {a['address']}  {a['password']}" for a in provider["accounts"]]
+        lines.append("")
+    provider = manifest["providers"][0]
+    sender, recipient = provider["accounts"][:2]
+    send = _curl(
+        manifest,
+        sender,
+        *("--mail-from", sender["address"], "--mail-rcpt", recipient["address"]),
+        *("--upload-file", manifest["sample_mail"]),
+        f"smtps://{LOOPBACK}:{provider['ports']['smtps']}",
+    )
+    fetch = _curl(manifest, recipient, f"pop3s://{LOOPBACK}:{provider['ports']['pop3s']}/1")
+    lines += ["Send the sample mail:", f"  {send}", "", "Fetch it:", f"  {fetch}", ""]
+    lines += [f"All of this, for programs: {file}", "", ""]
+    return "\n".join(lines)
+
+
+def _curl(manifest: dict[str, Any], account: dict[str, Any], *arguments: str) -> str:
+    module = manifest["client_module"]["rsa"]
+    return shlex.join(
+        [
+            *("curl", "-sS", "--cacert", manifest["ca"]),
+            *("--cert", module["cert"], "--key", module["key"]),
+            *("--user", f"{account['address']}:{account['password']}", *arguments),
+        ]
+    )

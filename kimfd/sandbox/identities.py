@@ -1,0 +1,68 @@
+"""The certificates that the sandbox hands out. Each is made on first use."""
+
+from datetime import UTC, datetime, timedelta
+
+from kimfd.pki.identity import IdentityFiles
+from kimfd.pki.issuer import KeyType, Validity
+from kimfd.pki.oids import Role
+from kimfd.pki.profiles import C_CM_TLS_CS, C_FD_TLS_C, C_FD_TLS_S, C_HCI_AUT
+from kimfd.sandbox.pki import SandboxPKI
+from kimfd.sandbox.ports import LOOPBACK
+
+KEY_TYPES = {"rsa": KeyType.RSA, "ecc": KeyType.BRAINPOOL}
+
+
+def client_modules(pki: SandboxPKI) -> dict[str, IdentityFiles]:
+    def issue(name: str, key_type: KeyType, validity: Validity | None = None) -> IdentityFiles:
+        return pki.identity(
+            f"client-module-{name}",
+            C_CM_TLS_CS,
+            key_type,
+            common_name=f"sandbox-{name}#CM",
+            role=Role.CLIENT_MODULE,
+            validity=validity,
+        )
+
+    now = datetime.now(UTC)
+    return {
+        **{name: issue(name, key_type) for name, key_type in KEY_TYPES.items()},
+        "expired": issue("expired", KeyType.RSA, (now - timedelta(400), now - timedelta(35))),
+    }
+
+
+def server(pki: SandboxPKI, domain: str, key: str) -> IdentityFiles:
+    hosts = [f"{service}.{domain}" for service in ("mail", "kas", "account-manager")]
+    return pki.identity(
+        f"{domain}-server-{key}",
+        C_FD_TLS_S,
+        KEY_TYPES[key],
+        common_name=hosts[0],
+        role=Role.FACHDIENST,
+        hosts=[*hosts, "localhost", LOOPBACK],
+    )
+
+
+def client(pki: SandboxPKI, domain: str, key: str) -> IdentityFiles:
+    return pki.identity(
+        f"{domain}-client-{key}",
+        C_FD_TLS_C,
+        KEY_TYPES[key],
+        common_name=f"mail.{domain}",
+        role=Role.FACHDIENST,
+    )
+
+
+def card(pki: SandboxPKI, telematik_id: str) -> IdentityFiles:
+    return pki.identity(
+        f"card-{telematik_id}",
+        C_HCI_AUT,
+        KeyType.RSA,
+        common_name=f"Praxis {telematik_id} TEST-ONLY",
+        role=Role.PRAXIS_ARZT,
+        telematik_id=telematik_id,
+    )
+
+
+def describe(files: IdentityFiles) -> dict[str, str]:
+    """An identity as sandbox.json has it."""
+    return {"cert": str(files.cert), "key": str(files.key)}

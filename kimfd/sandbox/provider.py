@@ -1,0 +1,127 @@
+"""One of the sandbox's providers: an ordinary configuration file, and its accounts."""
+
+import os
+import time
+from collections.abc import Mapping, MutableMapping
+from concurrent.futures import Executor
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import attrs
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from kimfd import config, text
+from kimfd.accounts import passwords, records
+from kimfd.accounts.address import Address
+from kimfd.config import ConfigError
+from kimfd.pki.identity import IdentityFiles
+from kimfd.sandbox import identities
+from kimfd.sandbox.folder import SandboxFolder, replace
+from kimfd.sandbox.pki import SandboxPKI
+from kimfd.sandbox.ports import LOOPBACK, Ports
+from kimfd.store.schema import migrate
+
+ACCOUNTS = 8
+
+_PREAMBLE = """\
+# A provider of the kimfd sandbox. Each start writes its addresses, ports and certificates anew.
+# Any other key that you add, such as mail.max_size, stays.
+"""
+
+
+@attrs.frozen
+class User:
+    address: Address
+    password: str
+    telematik_id: str
+    card: IdentityFiles
+
+
+class Provider:
+    def __init__(self, name: str, folder: SandboxFolder, pki: SandboxPKI, ports: Ports) -> None:
+        self.name = name
+        self.domain = f"{name}.kim.telematik"
+        self.config_file = folder.path / name / "kimfd.toml"
+        self.ports = ports.of(name)
+        self.users: list[User] = []
+        self._folder = folder
+        self._pki = pki
+
+    def prepare(self, pool: Executor) -> None:
+        """Make what is missing. Keys and password hashes take their time, hence the pool."""
+        self.users = list(pool.map(self._user, range(1, ACCOUNTS + 1)))
+        self._write_config()
+        self._add_accounts(pool)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "domain": self.domain,
+            "config": str(self.config_file),
+            "ports": self.ports,
+            "tls_client": identities.describe(identities.client(self._pki, self.domain, "rsa")),
+            "accounts": [
+                {
+                    "address": user.address.text,
+                    "password": user.password,
+                    "telematik_id": user.telematik_id,
+                    "card": identities.describe(user.card),
+                }
+                for user in self.users
+            ],
+        }
+
+    def _user(self, number: int) -> User:
+        address = Address(f"praxis{number}@{self.domain}")
+        telematik_id = f"1-SANDBOX-{self.name.upper()}{number}"
+        card = identities.card(self._pki, telematik_id)
+        return User(address, self._folder.password(address.key), telematik_id, card)
+
+    def _settings(self) -> dict[str, Any]:
+        pki, domain, keys = self._pki, self.domain, identities.KEY_TYPES
+        return {
+            "host": {"name": f"mail.{domain}", "domains": [domain]},
+            "store": {"folder": "store"},
+            "tls": {
+                "server": [self._files(identities.server(pki, domain, key)) for key in keys],
+                "client": [self._files(identities.client(pki, domain, key)) for key in keys],
+            },
+            "verifiers": {"ca-file": {"file": self._relative(pki.ca_bundle)}},
+            "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
+            "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
+        }
+
+    def _write_config(self) -> None:
+        file = self.config_file
+        try:
+            document = tomlkit.parse(text.decode(file.read_bytes()) if file.exists() else _PREAMBLE)
+        except TOMLKitError as error:
+            raise ConfigError(f"{file}: is not valid TOML: {error}") from None
+        _merge(document, self._settings())
+        replace(file, tomlkit.dumps(document).encode())
+
+    def _add_accounts(self, pool: Executor) -> None:
+        with closing(config.load(self.config_file).store.engine.connect()) as store:
+            migrate(store)
+            with store.writing() as tx:
+                new = [user for user in self.users if records.find(tx, user.address) is None]
+                hashes = pool.map(passwords.make_hash, [user.password for user in new])
+                for user, password_hash in zip(new, hashes, strict=True):
+                    records.add(
+                        tx, user.address, password_hash, user.telematik_id, int(time.time())
+                    )
+
+    def _files(self, files: IdentityFiles) -> dict[str, str]:
+        return {"cert": self._relative(files.cert), "key": self._relative(files.key)}
+
+    def _relative(self, path: Path) -> str:
+        return os.path.relpath(path, self.config_file.parent)
+
+
+def _merge(document: MutableMapping[str, Any], values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        if isinstance(value, dict) and isinstance(document.get(key), dict):
+            _merge(document[key], value)
+        elif document.get(key) != value:
+            document[key] = value

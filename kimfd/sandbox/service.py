@@ -1,0 +1,83 @@
+"""The sandbox as a service: two ordinary hosts, and the TI around them."""
+
+import json
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import Deferred
+
+from kimfd.host import Host
+from kimfd.pki.identity import Identity
+from kimfd.sandbox import identities
+from kimfd.sandbox.banner import banner
+from kimfd.sandbox.folder import SandboxFolder, replace
+from kimfd.sandbox.pki import SandboxPKI
+from kimfd.sandbox.ports import Ports
+from kimfd.sandbox.provider import Provider
+from kimfd.sandbox.sample import sample_mail
+from kimfd.services import Stack, StartError
+from kimfd.settings import SettingError
+from kimfd.store.errors import StoreError
+
+
+class Sandbox(Stack):
+    """Building it makes whatever the folder still lacks, and blocks while it does."""
+
+    def __init__(self, path: Path, port_base: int, reactor: Any) -> None:
+        Stack.__init__(self)
+        self._ports = Ports(port_base)
+        try:
+            self._folder = SandboxFolder(path)
+            self._pki = SandboxPKI(self._folder.path / "pki")
+            self._providers = [Provider(n, self._folder, self._pki, self._ports) for n in "ab"]
+            self._manifest = self._prepare()
+        except (OSError, StoreError, SettingError) as error:
+            raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
+        for provider in self._providers:
+            self.add(Host(provider.config_file, reactor))
+
+    def privilegedStartService(self) -> None:
+        self._ports.release()
+        Stack.privilegedStartService(self)
+
+    def startService(self) -> None:
+        Stack.startService(self)
+        replace(self._folder.manifest, json.dumps(self._manifest, indent=2).encode() + b"\n")
+        # twistd has turned sys.stdout into the log, whose prefixes would spoil the commands.
+        print(
+            banner(self._manifest, self._folder.manifest), end="", file=sys.__stdout__, flush=True
+        )
+
+    def stopService(self) -> Deferred[None]:
+        return Stack.stopService(self).addCallback(lambda _: self._folder.release())
+
+    def _prepare(self) -> dict[str, Any]:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            modules = pool.submit(identities.client_modules, self._pki)
+            for provider in self._providers:
+                provider.prepare(pool)
+        return {
+            "ca": str(self._pki.ca_bundle),
+            "sample_mail": str(self._sample_mail()),
+            "client_module": {n: identities.describe(f) for n, f in modules.result().items()},
+            "providers": [provider.describe() for provider in self._providers],
+        }
+
+    def _sample_mail(self) -> Path:
+        file = self._folder.path / "sample.eml"
+        sender, recipient = self._providers[0].users[:2]
+        newest_key = max(user.card.cert.stat().st_mtime for user in (sender, recipient))
+        if not file.exists() or file.stat().st_mtime < newest_key:
+            mail = sample_mail(
+                sender.address.text,
+                Identity.load(sender.card),
+                recipient.address.text,
+                Identity.load(recipient.card),
+                datetime.now(UTC),
+            )
+            replace(file, mail)
+        return file

@@ -1,0 +1,76 @@
+"""`twistd kimfd`."""
+
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, ClassVar
+
+from twisted.application.service import IService
+from twisted.python import usage
+
+from kimfd.config import ConfigError
+from kimfd.host import Host
+from kimfd.sandbox.ports import DEFAULT_BASE, HIGHEST_BASE
+from kimfd.sandbox.service import Sandbox
+from kimfd.services import Stack, StartError
+
+
+class Options(usage.Options):
+    synopsis = "--config FILE | --sandbox DIR [--port-base N]"
+    optParameters: ClassVar[list[list[Any]]] = [
+        ["config", "c", None, "Run a provider's host from this TOML file."],
+        ["sandbox", None, None, "Run two providers in a local TI that is kept in this folder."],
+        ["port-base", None, None, f"The sandbox's first port ({DEFAULT_BASE}); 0: free ones.", int],
+    ]
+
+    def postOptions(self) -> None:
+        if bool(self["config"]) == bool(self["sandbox"]):
+            raise usage.UsageError("give either --config FILE or --sandbox DIR")
+        if self["port-base"] is None:
+            self["port-base"] = DEFAULT_BASE
+        elif self["config"]:
+            raise usage.UsageError("--port-base belongs to --sandbox")
+        if not 0 <= self["port-base"] <= HIGHEST_BASE:
+            raise usage.UsageError(f"--port-base must be from 0 to {HIGHEST_BASE}")
+
+
+def makeService(options: Options) -> IService:
+    from twisted.internet import reactor  # not before twistd has installed the one it was asked for
+
+    _allow_many_files()
+    top = _Top()
+    with _plain_errors():
+        if options["config"]:
+            top.add(Host(Path(options["config"]), reactor))
+        else:
+            top.add(Sandbox(Path(options["sandbox"]), options["port-base"], reactor))
+    return top
+
+
+class _Top(Stack):
+    def privilegedStartService(self) -> None:
+        with _plain_errors():
+            Stack.privilegedStartService(self)
+
+    def startService(self) -> None:
+        with _plain_errors():
+            Stack.startService(self)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """What an operator can mend is said in one line, without a traceback."""
+    try:
+        yield
+    except (ConfigError, StartError) as error:
+        sys.exit(f"kimfd: {error}")
+
+
+def _allow_many_files() -> None:
+    """The usual soft limit of 1024 descriptors is far below the connection limits."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65536 if hard == resource.RLIM_INFINITY else hard
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,0 +1,22 @@
+"""The [ti] section."""
+
+import ipaddress
+
+import attrs
+
+from kimfd.settings import Server, SettingError
+
+
+@attrs.frozen(kw_only=True)
+class TISettings:
+    name_servers: tuple[Server, ...] = ()
+    ntp_servers: tuple[Server, ...] = ()
+    directory: Server | None = None
+    test_domains: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        for server in self.name_servers:
+            try:
+                ipaddress.ip_address(server.host)
+            except ValueError:
+                raise SettingError("name_servers", f"{server.host} is no IP address") from None
