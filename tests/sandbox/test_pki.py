@@ -39,9 +39,9 @@ class SandboxPKITests(SynchronousTestCase):
 
     def test_a_second_start_keeps_everything(self):
         files = server(self.pki)
-        before = {path: path.read_bytes() for path in self.folder.iterdir()}
+        before = {path: path.read_bytes() for path in self.folder.rglob("*.*")}
         self.assertEqual(server(SandboxPKI(self.folder)), files)
-        self.assertEqual({path: path.read_bytes() for path in self.folder.iterdir()}, before)
+        self.assertEqual({path: path.read_bytes() for path in self.folder.rglob("*.*")}, before)
 
     def test_threads_share_one_ca(self):
         with ThreadPoolExecutor(8) as pool:
@@ -60,7 +60,7 @@ class SandboxPKITests(SynchronousTestCase):
             self.assertSound(server(SandboxPKI(self.folder)))
 
     def test_an_interruption_at_any_file_is_mended(self):
-        for written in range(4):
+        for written in range(5):
             self.folder = Path(self.mktemp())
             steps = iter([os.replace] * written)
             patch = self.patch(os, "replace", lambda *paths, steps=steps: next(steps)(*paths))
