@@ -14,6 +14,8 @@ def banner(manifest: dict[str, Any], file: Path) -> str:
         lines.append(f"{provider['domain']}: {ports}")
         lines += [f"  {a['address']}  {a['password']}" for a in provider["accounts"]]
         lines.append("")
+    trust = manifest["trust"]
+    lines += [f"Trust list: {trust['tsl_url']}", f"OCSP: {trust['ocsp_url']}", ""]
     provider = manifest["providers"][0]
     sender, recipient = provider["accounts"][:2]
     send = _curl(

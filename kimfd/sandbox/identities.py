@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
+from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import IdentityFiles
 from kimfd.pki.issuer import KeyType, Validity
 from kimfd.pki.oids import Role
@@ -24,9 +25,13 @@ def client_modules(pki: SandboxPKI) -> dict[str, IdentityFiles]:
         )
 
     now = datetime.now(UTC)
+    revoked = issue("revoked", KeyType.RSA)
+    pki.register.revoke(read_certificates(revoked.cert)[0])
     return {
         **{name: issue(name, key_type) for name, key_type in KEY_TYPES.items()},
+        "p256": issue("p256", KeyType.P256),
         "expired": issue("expired", KeyType.RSA, (now - timedelta(400), now - timedelta(35))),
+        "revoked": revoked,
     }
 
 

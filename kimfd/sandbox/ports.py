@@ -8,7 +8,7 @@ HIGHEST_BASE = 65535 - 99
 LOOPBACK = "127.0.0.1"
 
 # Distances from the base. Client makers write them into their settings, so they never change.
-_OFFSETS = {"a.smtps": 0, "a.pop3s": 1, "b.smtps": 10, "b.pop3s": 11}
+_OFFSETS = {"a.smtps": 0, "a.pop3s": 1, "b.smtps": 10, "b.pop3s": 11, "trust.http": 20}
 
 
 class Ports:

@@ -19,6 +19,8 @@ from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import Ports
 from kimfd.sandbox.provider import Provider
 from kimfd.sandbox.sample import sample_mail
+from kimfd.sandbox.trust.controls import PKI_FOLDER
+from kimfd.sandbox.trust.service import TrustService
 from kimfd.services import Stack, StartError
 from kimfd.settings import SettingError
 from kimfd.store.errors import StoreError
@@ -32,7 +34,12 @@ class Sandbox(Stack):
         self._ports = Ports(port_base)
         try:
             self._folder = SandboxFolder(path)
-            self._pki = SandboxPKI(self._folder.path / "pki")
+            self._pki = SandboxPKI(self._folder.path / PKI_FOLDER)
+            self._trust = self.add(
+                TrustService(
+                    self._folder.path, self._pki, self._ports["trust.http"], reactor, reactor
+                )
+            )
             self._providers = [Provider(n, self._folder, self._pki, self._ports) for n in "ab"]
             self._manifest = self._prepare()
         except (OSError, StoreError, SettingError) as error:
@@ -64,6 +71,7 @@ class Sandbox(Stack):
             "ca": str(self._pki.ca_bundle),
             "sample_mail": str(self._sample_mail()),
             "client_module": {n: identities.describe(f) for n, f in modules.result().items()},
+            "trust": self._trust.describe(),
             "providers": [provider.describe() for provider in self._providers],
         }
 

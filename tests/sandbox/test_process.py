@@ -4,6 +4,7 @@ import hashlib
 import socket
 import subprocess
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from twisted.internet.threads import deferToThread
 from twisted.trial.unittest import TestCase
@@ -31,8 +32,13 @@ class SandboxTests(TestCase):
 
     def test_manifest(self):
         manifest = self.sandbox.manifest
-        self.assertLessEqual({"rsa", "ecc", "expired"}, set(manifest["client_module"]))
+        self.assertLessEqual(
+            {"rsa", "ecc", "p256", "expired", "revoked"}, set(manifest["client_module"])
+        )
         files = [manifest["ca"], *(i["key"] for i in manifest["client_module"].values())]
+        files += [manifest["trust"]["anchor"], manifest["trust"]["tsl"]]
+        trust_port = urlsplit(manifest["trust"]["ocsp_url"]).port
+        self.assertRaises(OSError, socket.create_connection, ("127.0.0.2", trust_port))
         for provider, name in zip(manifest["providers"], "ab", strict=True):
             self.assertEqual(provider["domain"], f"{name}.kim.telematik")
             self.assertEqual(kimfd("check-config", provider["config"]).returncode, 0)
@@ -57,7 +63,7 @@ class SandboxTests(TestCase):
         self.assertTrue(list(incoming.glob("*/*")))
         with open(first.providers[0]["config"], "a") as file:
             file.write('\n[mail]\nmax_size = "1MB"\n')
-        keys = {path: path.read_bytes() for path in first.folder.rglob("*.pem")}
+        keys = {path: path.read_bytes() for path in (first.folder / "pki").rglob("*.pem")}
 
         second = SandboxProcess(self, self.folder)
         self.assertEqual({path: path.read_bytes() for path in keys}, keys)
