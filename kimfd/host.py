@@ -18,6 +18,7 @@ from kimfd.mail.dialogue import Surroundings
 from kimfd.mail.intake import Intake
 from kimfd.mail.office import PostOffice
 from kimfd.mail.settings import DialogueSettings
+from kimfd.net.dialer import Dialer
 from kimfd.net.gate import Handshake
 from kimfd.net.listener import Listener
 from kimfd.pki.identity import Identity, IdentityFiles
@@ -61,7 +62,7 @@ class Host(Stack):
     def _add_foundations(self) -> None:
         reactor, clock, tls = self._reactor, self._clock, self.config.tls
         self._server_identities = _load_identities("tls.server", tls.server)
-        self._client_identities = _load_identities("tls.client", tls.client)
+        self.dialer = Dialer(reactor, clock, _load_identities("tls.client", tls.client))
         self.store = self.add(Store(reactor, clock, self.config.store))
         self._pki_threads = self.add(Threads(reactor, "pki", 2))
         self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
@@ -81,7 +82,7 @@ class Host(Stack):
             if kind not in plugins:
                 raise SettingError("plugin", settings.unknown(f"plugin {kind!r}", kind, plugins))
             state = self.config.store.folder / "verifiers" / name
-            context = VerifierContext(self._reactor, self._clock, self._pki_threads, state)
+            context = VerifierContext(self._reactor, self._clock, self._pki_threads, state, self.dialer)
             plugin = plugins[kind]
             verifier = plugin.create(settings.read(plugin.settings, options, self._folder), context)
         return self.add(verifier) if IService.providedBy(verifier) else verifier

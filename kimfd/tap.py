@@ -1,9 +1,8 @@
 """`twistd kimfd`."""
 
-import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,6 +11,7 @@ from twisted.python import usage
 
 from kimfd.config import ConfigError
 from kimfd.host import Host
+from kimfd.ops import process
 from kimfd.sandbox.ports import DEFAULT_BASE, HIGHEST_BASE
 from kimfd.sandbox.service import Sandbox
 from kimfd.services import Stack, StartError
@@ -39,7 +39,8 @@ class Options(usage.Options):
 def makeService(options: Options) -> IService:
     from twisted.internet import reactor  # not before twistd has installed the one it was asked for
 
-    _allow_many_files()
+    process.allow_many_files()
+    process.return_large_blocks()
     top = _Top()
     with _plain_errors():
         if options["config"]:
@@ -66,11 +67,3 @@ def _plain_errors() -> Iterator[None]:
         yield
     except (ConfigError, StartError) as error:
         sys.exit(f"kimfd: {error}")
-
-
-def _allow_many_files() -> None:
-    """The usual soft limit of 1024 descriptors is far below the connection limits."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 65536 if hard == resource.RLIM_INFINITY else hard
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -70,6 +70,10 @@ class HandshakeFailed(Exception):
     """TLS was tried and did not come about. The message is safe for logs."""
 
 
+class HandshakeTimeout(HandshakeFailed):
+    pass
+
+
 @implementer(IAddress)
 @attrs.frozen
 class VerifiedAddress:
@@ -199,7 +203,7 @@ class Gate(Protocol):
         self.admitted.callback(protocol)
 
     def _time_out(self) -> None:
-        cause = HandshakeFailed(f"no handshake within {self._handshake.timeout:g} seconds")
+        cause = HandshakeTimeout(f"no handshake within {self._handshake.timeout:g} seconds")
         if self.admitted.called:
             self.transport.abortConnection()
         else:

@@ -1,7 +1,5 @@
 """A certificate of our own with its private key, and the files that hold them."""
 
-import os
-import tempfile
 from pathlib import Path
 
 import attrs
@@ -11,6 +9,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from kimfd.files import replace
 from kimfd.pki.certificates import as_pem, read_certificates
 from kimfd.pki.errors import Refused
 from kimfd.settings import SettingError
@@ -53,10 +52,10 @@ class Identity:
         key = self.key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
         chain = b"".join(c.public_bytes(Encoding.PEM) for c in (self.certificate, *self.chain))
         if files.key == files.cert:
-            _write(files.key, key + chain, 0o600)
+            replace(files.key, key + chain, 0o600)
         else:
-            _write(files.key, key, 0o600)
-            _write(files.cert, chain, 0o644)
+            replace(files.key, key, 0o600)
+            replace(files.cert, chain, 0o644)
 
 
 def _read_key(path: Path) -> PrivateKey:
@@ -87,18 +86,3 @@ def _fits(key: PrivateKey, certificate: x509.Certificate) -> bool:
         return certificate.public_key() == key.public_key()
     except (ValueError, UnsupportedAlgorithm):
         return False
-
-
-def _write(path: Path, data: bytes, mode: int) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    try:
-        with open(descriptor, "wb") as file:
-            os.fchmod(descriptor, mode)
-            file.write(data)
-            file.flush()
-            os.fsync(descriptor)
-        os.replace(draft, path)
-    except BaseException:
-        Path(draft).unlink(missing_ok=True)
-        raise

@@ -5,9 +5,9 @@ Every run of twistd imports this module for its plugin cache, so it imports litt
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import attrs
 from twisted.plugin import IPlugin, getPlugins
@@ -16,10 +16,20 @@ from zope.interface import Attribute, Interface, implementer
 from kimfd.settings import SettingError
 
 if TYPE_CHECKING:
-    from twisted.internet.interfaces import IReactorTime
+    from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 
-    from kimfd.pki.verifier import ICertificateVerifier
+    from kimfd.pki.verifier import ICertificateVerifier, Party
     from kimfd.services import Threads
+
+
+class Network(Protocol):
+    """Connections to hosts in the TI."""
+
+    def plain(self, host: str, port: int) -> IStreamClientEndpoint: ...
+
+    def verified(
+        self, host: str, port: int, verifier: ICertificateVerifier, parties: Sequence[Party]
+    ) -> IStreamClientEndpoint: ...
 
 
 @attrs.frozen
@@ -31,6 +41,7 @@ class VerifierContext:
     threads: Threads
     folder: Path
     """Where this verifier may keep state. It may not exist yet."""
+    network: Network
 
 
 class IVerifierPlugin(Interface):

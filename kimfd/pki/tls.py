@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from cryptography.hazmat.primitives.asymmetric import rsa
 from OpenSSL import SSL
 from OpenSSL._util import lib as openssl
-from twisted.internet.interfaces import IOpenSSLServerConnectionCreator, IReactorTime
+from twisted.internet.interfaces import IOpenSSLClientConnectionCreator, IOpenSSLServerConnectionCreator, IReactorTime
 from zope.interface import implementer
 
 from kimfd.pki.identity import Identity
+from kimfd.pki.names import is_ip_address
 
 _SUITES = (
     b"ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-AES256-GCM-SHA384:"
@@ -86,3 +87,22 @@ class ServerTLS:
         context.set_timeout(SESSION_LIFETIME)
         self._context = context
         self._renew_at = self._clock.seconds() + SESSION_LIFETIME
+
+
+def client_contexts(identities: Sequence[Identity]) -> list[SSL.Context]:
+    """One for each of our certificates, ECC first; a TLS 1.2 client can hold only one."""
+    choices = [[identity] for identity in sorted(identities, key=is_rsa)] or [[]]
+    return [make_context(choice, SSL.VERIFY_PEER) for choice in choices]
+
+
+@implementer(IOpenSSLClientConnectionCreator)
+class ClientTLS:
+    def __init__(self, context: SSL.Context, host: str) -> None:
+        self._context = context
+        self._host = host
+
+    def clientConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
+        connection = SSL.Connection(self._context, None)
+        if not is_ip_address(self._host):
+            connection.set_tlsext_host_name(self._host.encode("ascii"))
+        return connection

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from kimfd.store.errors import StoreFull, file_errors
-from kimfd.store.files import make_folder, sync_folder
+from kimfd.files import make_folder, sync_folder
 from kimfd.store.sql import new_id
 
 # Room that new files leave to the index, so that mail can be deleted when the disk is full.

@@ -26,7 +26,7 @@ class PluginTests(SynchronousTestCase):
 
         verifier = plugin.create(
             settings.read(plugin.settings, {"file": "ca.der"}, folder),
-            VerifierContext(None, clock, None, folder / "state"),
+            VerifierContext(None, clock, None, folder / "state", None),
         )
 
         holder = self.successResultOf(verifier.verify(issue(), [C_CM_TLS_CS]))

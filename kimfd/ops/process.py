@@ -1,0 +1,25 @@
+"""Make the process fit for a server."""
+
+import ctypes
+import platform
+import resource
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+
+
+def allow_many_files() -> None:
+    """The usual soft limit of 1024 descriptors is far below the connection limits."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65536 if hard == resource.RLIM_INFINITY else hard
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def return_large_blocks() -> None:
+    """Left to itself, glibc keeps Argon2's 19 MiB for each thread that has ever hashed."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 4 * 2**20)
