@@ -10,6 +10,7 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 from twisted.python.failure import Failure
 from twisted.web.client import URI, Agent
+from twisted.web.http_headers import Headers
 from twisted.web.iweb import IAgentEndpointFactory
 from zope.interface import implementer
 
@@ -90,8 +91,9 @@ async def _request(
     headers: Mapping[str, str] | None,
     max_size: int,
 ) -> Response:
+    fields = Headers({name: [value] for name, value in (headers or {}).items()})
     response = await client.request(
-        method, url, data=body, headers=dict(headers or {}), allow_redirects=False, unbuffered=True
+        method, url, data=body, headers=fields, allow_redirects=False, unbuffered=True
     )
     content = bytearray()
     complete: Deferred[None] = Deferred()
@@ -104,7 +106,11 @@ async def _request(
         else:
             content.extend(block)
 
-    treq.collect(response, collect).addBoth(lambda end: complete.called or complete.callback(end))
+    def end(result: Any) -> None:
+        if not complete.called:
+            complete.callback(result)
+
+    treq.collect(response, collect).addBoth(end)
     await complete
     return Response(response.code, bytes(content))
 

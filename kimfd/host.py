@@ -82,7 +82,9 @@ class Host(Stack):
             if kind not in plugins:
                 raise SettingError("plugin", settings.unknown(f"plugin {kind!r}", kind, plugins))
             state = self.config.store.folder / "verifiers" / name
-            context = VerifierContext(self._reactor, self._clock, self._pki_threads, state, self.dialer)
+            context = VerifierContext(
+                self._reactor, self._clock, self._pki_threads, state, self.dialer
+            )
             plugin = plugins[kind]
             verifier = plugin.create(settings.read(plugin.settings, options, self._folder), context)
         return self.add(verifier) if IService.providedBy(verifier) else verifier

@@ -8,31 +8,39 @@ import attrs
 from twisted.internet import reactor
 from twisted.trial.unittest import TestCase
 
-from kimfd import config
+from kimfd import config, settings
 from kimfd.config import ConfigError
 from kimfd.host import Host
+from kimfd.pki.tsl.settings import TSLSettings
 from kimfd.sandbox import identities
-from tests.support.hosts import DOMAIN, client_module, pki, scratch, write_config
+from tests.support.hosts import DOMAIN, HostCase, client_module, pki, scratch, write_config
 from tests.support.needs import PROJECT
 from tests.support.sandboxes import TWISTD, kimfd
+from tests.support.trust import TrustWorld
 
 EXAMPLE = PROJECT / "etc" / "kimfd.toml"
 
 
-class ExampleTests(TestCase):
+class ExampleTests(HostCase):
     def setUp(self):
+        super().setUp()
         self.file = scratch(self) / "kimfd.toml"
         self.text = EXAMPLE.read_text()
 
     def load(self, content):
         self.file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return config.load(self.file)
+        loaded = config.load(self.file)
+        tsl = settings.read(TSLSettings, loaded.verifiers["tsl"], self.file.parent)
+        return attrs.evolve(loaded, verifiers=tsl)
 
     def test_it_passes_once_the_certificates_are_there(self):
         self.load(self.text)
         tls = self.file.parent / "tls"
         tls.mkdir()
-        shutil.copy(pki().ca_bundle, tls / "ca.pem")
+        given, trust = TrustWorld(self).settings(), self.file.parent / "trust"
+        trust.mkdir()
+        shutil.copy(given["anchor"], trust / "signer-ca.pem")
+        shutil.copy(given["first_list"], trust / "TSL.xml")
         for side in ("server", "client"):
             for key in identities.KEY_TYPES:
                 files = getattr(identities, side)(pki(), DOMAIN, key)
@@ -48,8 +56,8 @@ class ExampleTests(TestCase):
         complete = re.sub(r"(?m)^#( e\.g\. |(?=\w))", "", self.text)
         loaded, shown = self.load(complete), tomllib.loads(complete)
         for name, section in attrs.asdict(loaded, recurse=False).items():
-            if name != "verifiers":
-                self.assertEqual(set(shown[name]), set(attrs.fields_dict(type(section))))
+            keys = shown[name]["tsl"] if name == "verifiers" else shown[name]
+            self.assertEqual(set(keys), set(attrs.fields_dict(type(section))))
 
     def test_defaults_of_tab_konfig_parameter(self):
         loaded, day = self.load(self.text), 86400
@@ -58,6 +66,7 @@ class ExampleTests(TestCase):
         periods = (loaded.mail.retention, loaded.mail.generated_retention, loaded.log.retention)
         self.assertEqual(periods, (90 * day,) * 3)
         self.assertEqual(loaded.accounts.token_lifetime, 300)
+        self.assertEqual(loaded.verifiers.update_interval, day)
         self.assertEqual((loaded.smtp.port, loaded.pop3.port), (465, 995))
 
     def test_as_windows_editors_save_it(self):

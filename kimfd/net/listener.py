@@ -31,7 +31,7 @@ _BACKLOG = 1024
 class ListenerSettings:
     port: Port
     interface: IPAddress = IPAddress("0.0.0.0")
-    verifier: str = "ca-file"
+    verifier: str = "tsl"
     max_connections: int = attrs.field(default=5000, validator=at_least(1))
     max_connections_per_peer: int = attrs.field(default=250, validator=at_least(1))
     handshake_timeout: Duration = attrs.field(default=duration("30s"), validator=at_least(1, "1s"))

@@ -28,12 +28,6 @@ def issue(name, profile, role, key_type=KeyType.P256, issuer=None):
 
 
 class HandshakeTests(HostCase):
-    async def assertAlert(self, connecting, alert):
-        """`connect` returns only after a finished handshake."""
-        with self.assertRaises(ssl.SSLError) as caught:
-            await connecting
-        self.assertIn(alert, caught.exception.reason)
-
     async def test_rsa_and_brainpool_side_by_side(self):
         provider = await self.provider()
         p256 = issue("p256", C_CM_TLS_CS, Role.CLIENT_MODULE)

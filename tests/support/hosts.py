@@ -3,6 +3,7 @@
 import atexit
 import functools
 import shutil
+import ssl
 import tempfile
 import time
 from pathlib import Path
@@ -183,6 +184,12 @@ class HostCase(TestCase):
             if address.endswith(f"@{domain}"):
                 await provider.add(address)
         return provider
+
+    async def assertAlert(self, connecting, alert):
+        """`connect` returns only after a finished handshake."""
+        with self.assertRaises(ssl.SSLError) as caught:
+            await connecting
+        self.assertIn(alert, caught.exception.reason)
 
     def assertStarts(self, text, start):
         self.assertEqual(text[: len(start)], start, text)

@@ -8,6 +8,7 @@ from pathlib import Path
 import attrs
 
 from kimfd.pki.plugins import VerifierPlugin
+from kimfd.pki.tsl.settings import TSLSettings
 
 
 @attrs.frozen
@@ -22,4 +23,11 @@ def _create_ca_file(settings, context):
     return CaFileVerifier.load(settings.file, context.clock)
 
 
+def _create_tsl(settings, context):
+    from kimfd.pki.tsl.verifier import TSLVerifier
+
+    return TSLVerifier(settings, context)
+
+
+tsl = VerifierPlugin("tsl", TSLSettings, _create_tsl)
 ca_file = VerifierPlugin("ca-file", CaFileSettings, _create_ca_file)

@@ -1,0 +1,197 @@
+"""`kimfd check-cert` and `kimfd check-tsl`: exit 0 for accepted, 1 for refused."""
+
+import sys
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import click
+from cryptography import x509
+from twisted.internet import task
+from twisted.internet.defer import Deferred
+
+from kimfd import settings
+from kimfd.cli.shared import iso
+from kimfd.fetch import Fetcher, FetchError
+from kimfd.net.dialer import Dialer
+from kimfd.pki import tuc018
+from kimfd.pki.certificates import read_certificates
+from kimfd.pki.errors import Code, Refused
+from kimfd.pki.ocsp.client import OCSPClient, Question
+from kimfd.pki.oids import Role
+from kimfd.pki.profiles import PROFILES
+from kimfd.pki.tsl import rules
+from kimfd.pki.tsl.files import read_anchor, read_source
+from kimfd.pki.tsl.keeper import check_signer_status
+from kimfd.pki.tsl.rules import SignedList
+from kimfd.services import Threads
+
+_OCSP_TIMEOUT = 10
+_SKIPPED = Refused(Code.NO_OCSP_CHECK, "the status was not asked for")
+
+
+def _moment(text: str) -> datetime:
+    moment = datetime.fromisoformat(text)
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.argument("file", type=Path),
+        click.option("--anchor", type=Path, required=True, help="The TSL signer CA."),
+        click.option("--at", type=_moment, metavar="ISO-TIME", help="Judge as of then, not now."),
+        click.option(
+            "--grace-period",
+            type=settings.duration,
+            default="0d",
+            metavar="TIME",
+            help="How long an overdue list still counts, like 5d.",
+        ),
+        click.option("--offline", is_flag=True, help="Do not ask the OCSP responder."),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command("check-tsl")
+@_shared_options
+def check_tsl(
+    file: Path, anchor: Path, at: datetime | None, grace_period: int, offline: bool
+) -> None:
+    """Check a trust list by TUC_PKI_001."""
+    signed, anchor_certificate = _check_list(file, anchor, at or datetime.now(UTC), grace_period)
+    try:
+        if change := rules.announced_anchor(signed.trust_list):
+            name, since = change.certificate.subject, change.active_from.timestamp()
+            _say("ok", "new anchor", f"{name.rfc4514_string()} from {iso(since)}")
+    except Refused as refusal:
+        _say("warning", "new anchor", f"ignored: {refusal}")
+
+    async def status(ocsp: OCSPClient) -> None:
+        await check_signer_status(ocsp, signed.signer, anchor_certificate, signed.trust_list)
+
+    _finish(None if offline else status)
+
+
+@click.command("check-cert")
+@_shared_options
+@click.option("--tsl", type=Path, required=True, help="The trust list.")
+@click.option(
+    "--profile",
+    type=click.Choice(list(PROFILES), case_sensitive=False),
+    metavar="TYPE",
+    required=True,
+    help=f"One of {', '.join(PROFILES)}.",
+)
+@click.option("--role", "roles", multiple=True, metavar="OID", help="Demand it, or one of several.")
+def check_cert(
+    file: Path,
+    tsl: Path,
+    anchor: Path,
+    profile: str,
+    roles: tuple[str, ...],
+    at: datetime | None,
+    grace_period: int,
+    offline: bool,
+) -> None:
+    """Check a certificate, PEM or DER, by TUC_PKI_018."""
+    now = at or datetime.now(UTC)
+    trust_list = _check_list(tsl, anchor, now, grace_period)[0].trust_list
+    with _step("certificate"):
+        certificate = read_certificates(file)[0]
+        checked = tuc018.check_certificate(certificate, trust_list, [PROFILES[profile]], now)
+    holder, issuer = checked.holder, checked.issuer.certificate
+    _say("ok", "certificate", f"{holder.profile.name} from {issuer.subject.rfc4514_string()}")
+    held = ", ".join(map(_role_name, sorted(holder.roles))) or "none"
+    with _step("roles"):
+        if roles and not holder.roles.intersection(roles):
+            raise Refused(None, f"the certificate lacks {' or '.join(roles)}; its roles: {held}")
+    for step, value in (
+        ("roles", held),
+        ("Telematik-ID", holder.telematik_id),
+        ("KVNR", holder.kvnr),
+    ):
+        if value:
+            _say("ok", step, value)
+
+    async def status(ocsp: OCSPClient) -> None:
+        url = tuc018.ocsp_url(checked.issuer)
+        question = Question(certificate, issuer, url, holder.profile.enforces_cert_hash)
+        if refusal := (await ocsp.ask(question, trust_list.responders)).refusal:
+            raise refusal
+
+    _finish(None if offline else status)
+
+
+def _check_list(
+    file: Path, anchor_file: Path, now: datetime, grace: int
+) -> tuple[SignedList, x509.Certificate]:
+    with _step("anchor"):
+        anchor = read_anchor(anchor_file)
+    with _step("trust list"):
+        signed = rules.verify_list(read_source(file), anchor, now)
+        trust_list = signed.trust_list
+        warning = rules.check_validity(trust_list, now, timedelta(seconds=grace))
+    until = iso(trust_list.next_update.timestamp())
+    _say("ok", "trust list", f"number {trust_list.sequence}, next update {until}")
+    if warning:
+        _say("warning", "trust list", warning)
+    return signed, anchor
+
+
+def _finish(check_status: Callable[[OCSPClient], Coroutine[Any, Any, None]] | None) -> None:
+    if check_status is None:
+        _say("warning", "OCSP", _SKIPPED)
+    else:
+        with _step("OCSP"):
+            _run_online(check_status)
+        _say("ok", "OCSP", "good")
+    click.echo("accepted")
+
+
+def _run_online(check_status: Callable[[OCSPClient], Coroutine[Any, Any, None]]) -> None:
+    refusals: list[Refused] = []
+
+    async def main(reactor: Any) -> None:
+        def dial(tls: bool, host: str, port: int) -> Any:
+            if tls:
+                raise FetchError("OCSP responders in the TI speak plain HTTP")
+            return Dialer(reactor, reactor, []).plain(host, port)
+
+        threads = Threads(reactor, "pki", 1)
+        threads.startService()
+        try:
+            await check_status(
+                OCSPClient(Fetcher(reactor, reactor, dial), threads, reactor, _OCSP_TIMEOUT)
+            )
+        except Refused as refusal:
+            refusals.append(refusal)
+
+    try:
+        task.react(lambda reactor: Deferred.fromCoroutine(main(reactor)))
+    except SystemExit as end:
+        if end.code:
+            raise
+    if refusals:
+        raise refusals[0]
+
+
+@contextmanager
+def _step(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Refused as refusal:
+        _say("FAILED", name, refusal)
+        click.echo("refused")
+        sys.exit(1)
+
+
+def _say(result: str, step: str, detail: object) -> None:
+    text = "".join(c if c.isprintable() else "?" for c in str(detail))
+    click.echo(f"{result:8}{step + ':':14}{text}")
+
+
+def _role_name(oid: str) -> str:
+    return next((f"{oid} ({role.name})" for role in Role if role == oid), oid)

@@ -1,0 +1,96 @@
+"""The `tsl` verifier: TUC_PKI_018 against the current trust list, with OCSP (A_2144)."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from datetime import datetime
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IStreamClientEndpoint
+from zope.interface import implementer
+
+from kimfd.fetch import Fetcher
+from kimfd.pki import checks, tuc018
+from kimfd.pki.certificates import Holder
+from kimfd.pki.ocsp.client import OCSPCache, OCSPClient, Question
+from kimfd.pki.oids import Role
+from kimfd.pki.plugins import VerifierContext
+from kimfd.pki.profiles import C_ZD_TLS_S, Profile
+from kimfd.pki.tsl.keeper import Keeper
+from kimfd.pki.tsl.model import Authority, TrustList
+from kimfd.pki.tsl.settings import TSLSettings
+from kimfd.pki.verifier import ICertificateVerifier, Party
+from kimfd.services import Job, Stack
+
+TSL_SERVICE = Party("TSL service", C_ZD_TLS_S, frozenset({Role.TSL_SERVICE}))
+
+
+@implementer(ICertificateVerifier)
+class TSLVerifier(Stack):
+    def __init__(self, settings: TSLSettings, context: VerifierContext) -> None:
+        Stack.__init__(self)
+        self._settings = settings
+        self._network = context.network
+        clock = context.clock
+        fetcher = Fetcher(context.reactor, clock, self._dial)
+        self._ocsp = OCSPClient(fetcher, context.threads, clock, settings.ocsp_timeout)
+        self.keeper = Keeper(settings, context.folder, self._ocsp)
+        self.updates = self.add(
+            Job(clock, "Updating the trust list", settings.update_interval, self.keeper.update)
+        )
+        self._judge = _Judge(self.keeper.state.trust_list, self._ocsp, settings)
+
+    def stopService(self) -> Deferred[None]:
+        stopping = Stack.stopService(self)
+        self._ocsp.fetcher.close()
+        return stopping
+
+    async def verify(self, certificate: x509.Certificate, profiles: Sequence[Profile]) -> Holder:
+        while True:
+            trust_list = self.keeper.usable_list()
+            if self._judge.trust_list is not trust_list:
+                self._judge = _Judge(trust_list, self._ocsp, self._settings)
+            holder = await self._judge.verify(certificate, profiles, self.keeper.now())
+            # A list that came while we waited for OCSP has the last word.
+            if self.keeper.usable_list() is trust_list:
+                return holder
+
+    def _dial(self, tls: bool, host: str, port: int) -> IStreamClientEndpoint:
+        if tls:
+            return self._network.verified(host, port, self, [TSL_SERVICE])
+        return self._network.plain(host, port)
+
+
+class _Judge:
+    """Judges by one list. What it remembers goes when the list does."""
+
+    def __init__(self, trust_list: TrustList, ocsp: OCSPClient, settings: TSLSettings) -> None:
+        self.trust_list = trust_list
+        self._size = settings.cache_size
+        self._ocsp = OCSPCache(ocsp, trust_list.responders, settings.ocsp_grace_period, self._size)
+        self._passed: OrderedDict[object, tuple[Profile, Authority]] = OrderedDict()
+
+    async def verify(
+        self, certificate: x509.Certificate, profiles: Sequence[Profile], now: datetime
+    ) -> Holder:
+        profile, issuer = self._check_offline(certificate, profiles, now)
+        url = tuc018.ocsp_url(issuer)
+        await self._ocsp.check(
+            Question(certificate, issuer.certificate, url, profile.enforces_cert_hash)
+        )
+        return Holder.of(certificate, profile)
+
+    def _check_offline(
+        self, certificate: x509.Certificate, profiles: Sequence[Profile], now: datetime
+    ) -> tuple[Profile, Authority]:
+        key = (certificate.fingerprint(hashes.SHA256()), *profiles)
+        if key in self._passed:
+            checks.check_time(certificate, now)
+            self._passed.move_to_end(key)
+        else:
+            checked = tuc018.check_certificate(certificate, self.trust_list, profiles, now)
+            self._passed[key] = (checked.holder.profile, checked.issuer)
+            if len(self._passed) > self._size:
+                self._passed.popitem(last=False)
+        return self._passed[key]
