@@ -1,5 +1,6 @@
 """Read certificates, and what they say about their holder. Nothing here judges them."""
 
+import base64
 import contextlib
 import re
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TypeVar
 import asn1crypto.x509
 import attrs
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from kimfd.pki.errors import Code, Refused
@@ -15,13 +17,16 @@ from kimfd.pki.profiles import C_CH_AUT, C_CH_AUT_ALT, Profile
 
 E = TypeVar("E", bound=x509.ExtensionType)
 
-_UNREADABLE = (
+UNREADABLE = (
     ValueError,
     TypeError,
+    UnsupportedAlgorithm,
     x509.DuplicateExtension,
     x509.InvalidVersion,
     x509.UnsupportedGeneralNameType,
 )
+"""What cryptography raises for damaged input, often only when a field is first used."""
+
 _KVNR = re.compile(r"[A-Z][0-9]{9}")
 
 
@@ -34,13 +39,13 @@ def as_pem(data: bytes) -> bytes | None:
 
 def parse_certificates(data: bytes) -> list[x509.Certificate]:
     """One DER certificate, or all in a PEM bundle. Never empty, and never only some of them."""
-    with contextlib.suppress(*_UNREADABLE):
+    with contextlib.suppress(*UNREADABLE):
         return [x509.load_der_x509_certificate(data)]
     text = as_pem(data) or b""
     begun = text.count(b"-----BEGIN CERTIFICATE-----")
     if not begun:
         raise Refused(Code.CERT_READ_ERROR, "found no certificate in PEM or DER form")
-    with contextlib.suppress(*_UNREADABLE):
+    with contextlib.suppress(*UNREADABLE):
         certificates = x509.load_pem_x509_certificates(text)
         if len(certificates) == begun:
             return certificates
@@ -57,11 +62,22 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
         raise Refused(refusal.code, f"{path}: {refusal.reason}") from None
 
 
+def decode_certificate(text: str) -> x509.Certificate:
+    """A certificate in base64, as XML carries it. Its subject, key and extensions are readable."""
+    try:
+        der = base64.b64decode("".join(text.split()), validate=True)
+        certificate = x509.load_der_x509_certificate(der)
+        _ = certificate.subject, certificate.public_key(), certificate.extensions
+    except UNREADABLE:
+        raise Refused(Code.CERT_READ_ERROR, "the certificate is missing or damaged") from None
+    return certificate
+
+
 def extensions(certificate: x509.Certificate) -> x509.Extensions:
     """All extensions. They are parsed only on this first use, so it may end in `Refused`."""
     try:
         return certificate.extensions
-    except _UNREADABLE:
+    except UNREADABLE:
         # cryptography gives up on an empty list of policies, for which gematik has its own code.
         if _has_empty_policies(certificate):
             raise Refused(Code.CERT_TYPE_INFO_MISSING, "the list of policies is empty") from None
@@ -117,7 +133,7 @@ def _kvnrs(certificate: x509.Certificate) -> set[str]:
             for attribute in group
             if attribute["type"].native == "organizational_unit_name"
         ]
-    except _UNREADABLE:
+    except UNREADABLE:
         raise Refused(Code.CERT_READ_ERROR, "the subject is damaged") from None
     return {unit for unit in units if _KVNR.fullmatch(unit)}
 
@@ -126,7 +142,7 @@ def _has_empty_policies(certificate: x509.Certificate) -> bool:
     try:
         listed = _asn1(certificate).certificate_policies_value
         return listed is not None and len(listed) == 0
-    except _UNREADABLE:
+    except UNREADABLE:
         return False
 
 

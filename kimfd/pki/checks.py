@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.x509.oid import ExtensionOID, PublicKeyAlgorithmOID
 
 from kimfd.pki.certificates import extension, extensions, policies
-from kimfd.pki.errors import Code, Refused
+from kimfd.pki.errors import Code, Refused, utc
 from kimfd.pki.oids import Purpose
 from kimfd.pki.profiles import KeyUsage, Profile
 
@@ -32,9 +32,9 @@ def check_time(certificate: x509.Certificate, now: datetime, prefix: str = "") -
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     second = now.replace(microsecond=0)
     if second < start:
-        raise Refused(Code.CERTIFICATE_NOT_VALID_TIME, f"{prefix}not valid before {_utc(start)}")
+        raise Refused(Code.CERTIFICATE_NOT_VALID_TIME, f"{prefix}not valid before {utc(start)}")
     if second > end:
-        raise Refused(Code.CERTIFICATE_NOT_VALID_TIME, f"{prefix}expired on {_utc(end)}")
+        raise Refused(Code.CERTIFICATE_NOT_VALID_TIME, f"{prefix}expired on {utc(end)}")
 
 
 def choose_profile(certificate: x509.Certificate, profiles: Sequence[Profile]) -> Profile:
@@ -148,7 +148,3 @@ def check_authority(authority: x509.Certificate) -> None:
 def _key_id(authority: x509.Certificate) -> bytes | None:
     identifier = extension(authority, x509.SubjectKeyIdentifier)
     return identifier.digest if identifier else None
-
-
-def _utc(moment: datetime) -> str:
-    return f"{moment:%Y-%m-%d %H:%M:%S} UTC"

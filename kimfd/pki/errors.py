@@ -1,6 +1,9 @@
 """Why a certificate, a trust list or an OCSP response is refused, in gematik's terms."""
 
 import enum
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
 
 
 class Code(enum.IntEnum):
@@ -60,3 +63,17 @@ class Refused(Exception):
         if self.code is None:
             return self.reason
         return f"{self.code.value} {self.code.name}: {self.reason}"
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put `subject` in front of the reason of any refusal from inside."""
+    try:
+        yield
+    except Refused as refusal:
+        raise Refused(refusal.code, f"{subject}: {refusal.reason}") from None
+
+
+def utc(moment: datetime) -> str:
+    """A time as reasons give it."""
+    return f"{moment.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
