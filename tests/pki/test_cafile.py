@@ -1,9 +1,4 @@
-import base64
-import csv
-import functools
-from datetime import datetime
 from pathlib import Path
-from xml.etree import ElementTree
 
 import attrs
 from cryptography import x509
@@ -15,7 +10,7 @@ from zope.interface.verify import verifyObject
 
 from kimfd.pki import cafile, checks
 from kimfd.pki.cafile import CaFileVerifier
-from kimfd.pki.certificates import Holder, parse_certificates, read_certificates
+from kimfd.pki.certificates import Holder, parse_certificates
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.issuer import KeyType
 from kimfd.pki.oids import Role
@@ -23,7 +18,7 @@ from kimfd.pki.profiles import C_CM_TLS_CS, C_FD_TLS_C, C_FD_TLS_S, C_HCI_AUT, P
 from kimfd.pki.verifier import ICertificateVerifier
 from kimfd.settings import SettingError
 from tests.pki.test_issuer import CA, DAY, NOW, authority, issue
-from tests.support.needs import shared
+from tests.support import cases
 
 
 class VerifierTestCase(SynchronousTestCase):
@@ -138,56 +133,25 @@ class LoadTests(SynchronousTestCase):
         self.assertEqual(str(error), f"file: {path}, certificate 2: not a CA certificate")
 
 
-@functools.cache
-def listed_authorities(tsl):
-    return [
-        x509.load_der_x509_certificate(base64.b64decode(entry.findtext(".//{*}X509Certificate")))
-        for entry in ElementTree.parse(tsl).iterfind(".//{*}ServiceInformation")
-        if entry.findtext("{*}ServiceTypeIdentifier").endswith("/CA/PKC")
-    ]
+def needs_no_list(case):
+    """Some rows turn on what only a trust list says about a CA."""
+    return (
+        case["kind"] in ("cert", "tsl-signer")
+        and case["tsl_mode"] != "parse-only"
+        and case["spec_result"] != "1036"
+    )
 
 
+@cases.one_test_per_case(needs_no_list)
 class GematikCasesTests(VerifierTestCase):
     """gematik's test certificates, with the CAs of their trust list in place of the file."""
 
-    def test_certificates(self):
-        data = shared("pki", "data")
-        with open(data / "cases.tsv", encoding="utf-8") as file:
-            rows = [
-                row
-                for row in csv.DictReader(file, delimiter="\t")
-                if row["kind"] in ("cert", "tsl-signer")
-                # These two turn on what only a trust list says about a CA.
-                and row["tsl_mode"] != "parse-only"
-                and row["spec_result"] != "1036"
-            ]
-        self.assertGreater(len(rows), 50)
-        for row in rows:
-            self.assertEqual((row["id"], self.result(data, row)), (row["id"], row["spec_result"]))
-
-    def result(self, data, row):
-        if row["kind"] == "cert":
-            authorities = listed_authorities(data / row["tsl"])
+    def judge(self, case):
+        if case["kind"] == "cert":
+            self.trust([entry.certificate for entry in case.trust_list.authorities], case.now)
         else:
-            authorities = read_certificates(data / row["anchor"])
-        self.trust(authorities, datetime.fromisoformat(row["at"]))
-        [certificate] = read_certificates(data / row["file"])
-        profiles = [self.profile(row["profile"])]
-        if row["spec_result"] != "ok":
-            refusal = self.refused(certificate, profiles)
-            return str(refusal.code.value) if refusal.code else "-".join(str(refusal).split()[1:3])
-        holder = self.accepted(certificate, profiles)
-        self.assertEqual(
-            [holder.telematik_id or "-", holder.kvnr or "-", ",".join(holder.roles) or "-"],
-            [row["telematik_id"], row["kvnr"], row["profession_oids"]],
-        )
-        return "ok"
-
-    def profile(self, text):
-        """A suffix such as "/RSA" asks for that kind's key usage, whatever the key is."""
-        name, _, kind = text.partition("/")
-        profile = PROFILES[name]
-        if not kind:
-            return profile
-        usage = getattr(profile.needed, kind.lower())
-        return attrs.evolve(profile, needed=attrs.evolve(profile.needed, ecc=usage, rsa=usage))
+            self.trust([cases.certificate(case["anchor"])], case.now)
+        certificate = cases.certificate(case["file"])
+        if case["spec_result"] != "ok":
+            raise self.refused(certificate, [case.profile])
+        case.assert_holder(self, self.accepted(certificate, [case.profile]))
