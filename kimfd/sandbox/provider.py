@@ -21,6 +21,7 @@ from kimfd.sandbox import identities
 from kimfd.sandbox.folder import SandboxFolder, replace
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import LOOPBACK, Ports
+from kimfd.sandbox.trust.service import TrustService
 from kimfd.store.schema import migrate
 
 ACCOUNTS = 8
@@ -40,7 +41,9 @@ class User:
 
 
 class Provider:
-    def __init__(self, name: str, folder: SandboxFolder, pki: SandboxPKI, ports: Ports) -> None:
+    def __init__(
+        self, name: str, folder: SandboxFolder, pki: SandboxPKI, trust: TrustService, ports: Ports
+    ) -> None:
         self.name = name
         self.domain = f"{name}.kim.telematik"
         self.config_file = folder.path / name / "kimfd.toml"
@@ -48,6 +51,7 @@ class Provider:
         self.users: list[User] = []
         self._folder = folder
         self._pki = pki
+        self._trust = trust
 
     def prepare(self, pool: Executor) -> None:
         """Make what is missing. Keys and password hashes take their time, hence the pool."""
@@ -87,7 +91,12 @@ class Provider:
                 "server": [self._files(identities.server(pki, domain, key)) for key in keys],
                 "client": [self._files(identities.client(pki, domain, key)) for key in keys],
             },
-            "verifiers": {"ca-file": {"file": self._relative(pki.ca_bundle)}},
+            "verifiers": {
+                "tsl": {
+                    "anchor": self._relative(self._trust.anchor_file),
+                    "first_list": self._relative(self._trust.list_file),
+                }
+            },
             "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
         }
@@ -99,6 +108,7 @@ class Provider:
         except TOMLKitError as error:
             raise ConfigError(f"{file}: is not valid TOML: {error}") from None
         _merge(document, self._settings())
+        _settle_verifiers(document)
         replace(file, tomlkit.dumps(document).encode())
 
     def _add_accounts(self, pool: Executor) -> None:
@@ -117,6 +127,15 @@ class Provider:
 
     def _relative(self, path: Path) -> str:
         return os.path.relpath(path, self.config_file.parent)
+
+
+def _settle_verifiers(document: MutableMapping[str, Any]) -> None:
+    # With no grace period, a revocation shows at the next handshake.
+    document["verifiers"]["tsl"].setdefault("ocsp_grace_period", "0s")
+    # ca-file knows no revocations, so it stays only if the user has chosen it for a section.
+    chosen = [section.get("verifier") for section in document.values() if isinstance(section, dict)]
+    if "ca-file" not in chosen:
+        document["verifiers"].pop("ca-file", None)
 
 
 def _merge(document: MutableMapping[str, Any], values: Mapping[str, Any]) -> None:

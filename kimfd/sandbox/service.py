@@ -40,7 +40,9 @@ class Sandbox(Stack):
                     self._folder.path, self._pki, self._ports["trust.http"], reactor, reactor
                 )
             )
-            self._providers = [Provider(n, self._folder, self._pki, self._ports) for n in "ab"]
+            self._providers = [
+                Provider(n, self._folder, self._pki, self._trust, self._ports) for n in "ab"
+            ]
             self._manifest = self._prepare()
         except (OSError, StoreError, SettingError) as error:
             raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
