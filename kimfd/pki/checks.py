@@ -10,6 +10,7 @@ from datetime import datetime
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtensionOID, PublicKeyAlgorithmOID
 
 from kimfd.pki.certificates import extension, extensions, policies
@@ -107,6 +108,10 @@ def find_issuers(
 
 def check_signature(certificate: x509.Certificate, issuer: x509.Certificate) -> None:
     """TUC_PKI_004."""
+    # The octet before the signature counts its unused bits. cryptography ignores it, which would
+    # let a second encoding of a certificate pass, with another fingerprint.
+    if certificate.public_bytes(Encoding.DER)[-len(certificate.signature) - 1]:
+        raise Refused(Code.CERTIFICATE_NOT_VALID_MATH, "the signature is not whole octets")
     try:
         if isinstance(certificate.signature_hash_algorithm, hashes.MD5 | hashes.SHA1):
             raise Refused(Code.CERTIFICATE_NOT_VALID_MATH, "the signature uses a broken hash")
