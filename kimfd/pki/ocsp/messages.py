@@ -56,8 +56,8 @@ def check_response(
     if len(der) > MAX_SIZE:
         raise _failed(f"is larger than {MAX_SIZE} bytes")
     try:
+        _check_successful(der)
         response = ocsp.load_der_ocsp_response(der)
-        _check_successful(response)
         _check_signer(response, responders, now)
         _check_subject(response, _request(certificate, issuer))
         _check_times(response, now)
@@ -76,10 +76,11 @@ def _request(certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.OC
     return ocsp.OCSPRequestBuilder().add_certificate(certificate, issuer, hashes.SHA1()).build()
 
 
-def _check_successful(response: ocsp.OCSPResponse) -> None:
-    if response.response_status is not ocsp.OCSPResponseStatus.SUCCESSFUL:
-        reason = f"the OCSP responder answered {response.response_status.name}"
-        raise Refused(Code.OCSP_STATUS_ERROR, reason)
+def _check_successful(der: bytes) -> None:
+    # cryptography would not load an unsuccessful response that has a body all the same.
+    status = asn1crypto.ocsp.OCSPResponse.load(der)["response_status"].native
+    if status != "successful":
+        raise Refused(Code.OCSP_STATUS_ERROR, f"the OCSP responder answered {status}")
 
 
 def _check_signer(
