@@ -130,6 +130,7 @@ class _Link:
         return self
 
     def connect(self, protocolFactory: Any) -> Deferred[Any]:
+        protocolFactory.noisy = False
         return self._endpoint.connect(protocolFactory).addCallback(self._connected)
 
     def abort(self) -> None:

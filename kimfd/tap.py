@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -41,7 +41,7 @@ def makeService(options: Options) -> IService:
 
     process.allow_many_files()
     process.return_large_blocks()
-    top = _Top()
+    top = _Top(foreground=bool(options.parent and options.parent["nodaemon"]))
     with _plain_errors():
         if options["config"]:
             top.add(Host(Path(options["config"]), reactor))
@@ -51,12 +51,17 @@ def makeService(options: Options) -> IService:
 
 
 class _Top(Stack):
+    def __init__(self, foreground: bool) -> None:
+        Stack.__init__(self)
+        # In the background, only an exception gets through to the twistd that waits at the shell.
+        self._errors = _plain_errors if foreground else nullcontext
+
     def privilegedStartService(self) -> None:
-        with _plain_errors():
+        with self._errors():
             Stack.privilegedStartService(self)
 
     def startService(self) -> None:
-        with _plain_errors():
+        with self._errors():
             Stack.startService(self)
 
 

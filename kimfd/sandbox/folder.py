@@ -6,6 +6,7 @@ import os
 import secrets
 from pathlib import Path
 
+from kimfd.files import replace
 from kimfd.services import StartError
 
 
@@ -34,12 +35,3 @@ class SandboxFolder:
 
     def release(self) -> None:
         os.close(self._lock)
-
-
-def replace(path: Path, content: bytes) -> None:
-    """Write a file so that a reader sees all of it or none."""
-    path.parent.mkdir(0o700, parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.new")
-    draft.touch(0o600)
-    draft.write_bytes(content)
-    draft.replace(path)

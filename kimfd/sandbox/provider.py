@@ -16,9 +16,10 @@ from kimfd import config, text
 from kimfd.accounts import passwords, records
 from kimfd.accounts.address import Address
 from kimfd.config import ConfigError
+from kimfd.files import replace
 from kimfd.pki.identity import IdentityFiles
 from kimfd.sandbox import identities
-from kimfd.sandbox.folder import SandboxFolder, replace
+from kimfd.sandbox.folder import SandboxFolder
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import LOOPBACK, Ports
 from kimfd.sandbox.trust.service import TrustService
@@ -108,7 +109,9 @@ class Provider:
         except TOMLKitError as error:
             raise ConfigError(f"{file}: is not valid TOML: {error}") from None
         _merge(document, self._settings())
-        _settle_verifiers(document)
+        # With no grace period, a revocation shows at the next handshake.
+        verifiers: Any = document["verifiers"]
+        verifiers["tsl"].setdefault("ocsp_grace_period", "0s")
         replace(file, tomlkit.dumps(document).encode())
 
     def _add_accounts(self, pool: Executor) -> None:
@@ -127,15 +130,6 @@ class Provider:
 
     def _relative(self, path: Path) -> str:
         return os.path.relpath(path, self.config_file.parent)
-
-
-def _settle_verifiers(document: MutableMapping[str, Any]) -> None:
-    # With no grace period, a revocation shows at the next handshake.
-    document["verifiers"]["tsl"].setdefault("ocsp_grace_period", "0s")
-    # ca-file knows no revocations, so it stays only if the user has chosen it for a section.
-    chosen = [section.get("verifier") for section in document.values() if isinstance(section, dict)]
-    if "ca-file" not in chosen:
-        document["verifiers"].pop("ca-file", None)
 
 
 def _merge(document: MutableMapping[str, Any], values: Mapping[str, Any]) -> None:

@@ -10,11 +10,12 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 
+from kimfd.files import replace
 from kimfd.host import Host
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
 from kimfd.sandbox.banner import banner
-from kimfd.sandbox.folder import SandboxFolder, replace
+from kimfd.sandbox.folder import SandboxFolder
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import Ports
 from kimfd.sandbox.provider import Provider
@@ -48,10 +49,8 @@ class Sandbox(Stack):
             raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
         for provider in self._providers:
             self.add(Host(provider.config_file, reactor))
-
-    def privilegedStartService(self) -> None:
+        # Now, because a twistd that forks into the background would keep them in its parent.
         self._ports.release()
-        Stack.privilegedStartService(self)
 
     def startService(self) -> None:
         Stack.startService(self)

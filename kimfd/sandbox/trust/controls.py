@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cryptography import x509
 
-from kimfd.sandbox.folder import replace
+from kimfd.files import replace
 from kimfd.sandbox.trust.register import Register
 
 PKI_FOLDER = "pki"

@@ -4,10 +4,10 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from kimfd.files import replace
 from kimfd.pki.identity import Identity
 from kimfd.pki.issuer import KeyType
 from kimfd.pki.profiles import C_TSL_SIG
-from kimfd.sandbox.folder import replace
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.trust.tsl import build_list
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from kimfd.files import replace
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.checks import check_signature, find_issuers
 from kimfd.pki.errors import Refused
-from kimfd.sandbox.folder import replace
 from kimfd.sandbox.trust.responder import Record
 
 
