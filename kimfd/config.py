@@ -23,7 +23,7 @@ from kimfd.ops.logs import LogSettings
 from kimfd.pki.identity import IdentityFiles
 from kimfd.settings import SettingError, not_empty
 from kimfd.store.service import StoreSettings
-from kimfd.ti.settings import TISettings
+from kimfd.ti.settings import DNSSettings, TISettings
 
 _MAX_FILE_SIZE = 2**20
 
@@ -66,6 +66,7 @@ class Config:
     tls: TLSSettings = TLSSettings()
     verifiers: Mapping[str, Mapping[str, Any]] = attrs.Factory(dict)
     ti: TISettings = TISettings()
+    dns: DNSSettings = DNSSettings()
     accounts: AccountSettings = AccountSettings()
     mail: MailSettings = MailSettings()
     smtp: SMTPSettings | None = None

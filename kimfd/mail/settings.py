@@ -1,5 +1,7 @@
 """The [mail], [smtp], [pop3] and [relay] sections."""
 
+from collections.abc import Mapping
+
 import attrs
 
 from kimfd.net.listener import ListenerSettings
@@ -39,6 +41,18 @@ class POP3Settings(DialogueSettings):
 
 
 @attrs.frozen(kw_only=True)
+class Route:
+    """How to reach one domain. Without a host, its MX records name the hosts."""
+
+    host: str | None = None
+    port: Port = Port(465)
+
+
+@attrs.frozen(kw_only=True)
 class RelaySettings:
+    verifier: str = "tsl"
+    routes: Mapping[str, Route] = attrs.Factory(dict)
+    connections_per_host: int = attrs.field(default=8, validator=at_least(1))
+    delay_report_after: Duration = duration("30m")
     retry_interval: Duration = attrs.field(default=duration("15m"), validator=_POSITIVE)
     retry_period: Duration = attrs.field(default=duration("2h"), validator=_POSITIVE)

@@ -1,10 +1,10 @@
-"""The [ti] section."""
+"""The [ti] and [dns] sections."""
 
 import ipaddress
 
 import attrs
 
-from kimfd.settings import Server, SettingError
+from kimfd.settings import Duration, IPAddress, Server, SettingError, duration
 
 
 @attrs.frozen(kw_only=True)
@@ -20,3 +20,11 @@ class TISettings:
                 ipaddress.ip_address(server.host)
             except ValueError:
                 raise SettingError("name_servers", f"{server.host} is no IP address") from None
+
+
+@attrs.frozen(kw_only=True)
+class DNSSettings:
+    """What `kimfd dns-records` needs to know beyond the services' own sections."""
+
+    addresses: tuple[IPAddress, ...] = ()
+    ttl: Duration = duration("1d")
