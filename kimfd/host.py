@@ -25,7 +25,7 @@ from kimfd.pki.identity import Identity, IdentityFiles
 from kimfd.pki.plugins import VerifierContext, find_plugins
 from kimfd.pki.tls import ServerTLS, is_rsa
 from kimfd.pki.verifier import ICertificateVerifier, Party, identify
-from kimfd.services import Job, Stack, Tasks, Threads
+from kimfd.services import Job, Stack, Threads
 from kimfd.settings import SettingError, below
 from kimfd.store.service import Store
 
@@ -69,8 +69,7 @@ class Host(Stack):
         hashing = self.add(Threads(reactor, "argon2", min(os.cpu_count() or 1, 3)))
         checker = PasswordChecker(self.store.database, hashing, clock, self.config.accounts)
         self._portal = make_portal(checker)
-        self.add(Job(clock, "Forgetting old lock-outs", _HOUR, checker.forget_old_failures))
-        self._tasks = self.add(Tasks())
+        self.add(Job(clock, "Tidying the lock-outs", _HOUR, checker.tidy))
 
     def _add_verifier(self, name: str) -> ICertificateVerifier:
         options = dict(self.config.verifiers[name])
@@ -101,7 +100,7 @@ class Host(Stack):
             self._listen("pop3", self.config.pop3, pop3.PARTIES, fetching)
 
     def _surroundings(self, section: DialogueSettings) -> Surroundings:
-        return Surroundings(section, self._portal, self._clock, self._tasks)
+        return Surroundings(section, self._portal, self._clock, self._reactor)
 
     def _listen(
         self,

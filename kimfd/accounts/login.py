@@ -28,6 +28,7 @@ from kimfd.store.errors import StoreError
 log = Logger()
 
 REMEMBERED_LOGINS = 100_000
+_MAX_UNSAVED = 100_000
 
 
 class LockedOut(UnauthorizedLogin):
@@ -88,9 +89,14 @@ class PasswordChecker:
         log.info("Login of {user}", user=address.text)
         return account
 
-    async def forget_old_failures(self) -> None:
+    async def tidy(self) -> None:
+        """Forget old failures, and save those that could not be saved."""
         now = int(self._clock.seconds())
         await self._database.write(lambda tx: lockout.forget_old(tx, now))
+        for address in list(self._unsaved):
+            async with self._turns.setdefault(address, DeferredLock()):
+                if address in self._unsaved:
+                    await self._save(address, self._unsaved[address])
 
     async def _try(self, address: Address, password: str) -> Account:
         account, state = await self._database.read(
@@ -99,6 +105,8 @@ class PasswordChecker:
         if address in self._unsaved:
             state = self._unsaved[address]
             await self._save(address, state)
+        elif len(self._unsaved) >= _MAX_UNSAVED:
+            raise StoreError("failed logins can no longer be counted")
         if wait := state.wait(self._clock.seconds()):
             raise LockedOut(wait)
         if not await self._matches(account, password) or account is None:

@@ -14,16 +14,19 @@ import attrs
 from twisted.cred.credentials import UsernamePassword
 from twisted.cred.error import UnauthorizedLogin
 from twisted.cred.portal import Portal
+from twisted.internet import task
+from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
 from twisted.python.failure import Failure
+from zope.interface import implementer
 
 from kimfd.accounts.login import IAccount
 from kimfd.accounts.records import Account
 from kimfd.mail.settings import DialogueSettings
-from kimfd.net.stream import LineTooLong, PeerSilent, Stream, StreamClosed
-from kimfd.services import Tasks
+from kimfd.net.listener import IWindsDown
+from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent, Stream, StreamClosed
 from kimfd.store.errors import StoreError, StoreFull
 
 log = Logger()
@@ -32,6 +35,7 @@ MAX_LINE = 4096
 """Room for the longest DSN parameters, and for AUTH with the longest address and password."""
 
 _LINGER = 5
+_COMMANDS_PER_TURN = 16
 
 Handler = Callable[[str], Awaitable[None]]
 
@@ -49,6 +53,7 @@ class Replies:
     line_too_long: str
     too_many_failures: str
     idle: str
+    stopping: str
     store_full: str
     store_error: str
     crashed: str
@@ -65,9 +70,10 @@ class Surroundings:
     settings: DialogueSettings
     portal: Portal
     clock: IReactorTime
-    tasks: Tasks
+    reactor: IReactorTime
 
 
+@implementer(IWindsDown)
 class Dialogue(Protocol):
     """Comes before Twisted's protocol among the base classes. Verb X goes to `on_X`."""
 
@@ -78,6 +84,7 @@ class Dialogue(Protocol):
     def __init__(self, surroundings: Surroundings) -> None:
         self.surroundings = surroundings
         self.failed_commands = 0
+        self._watchers: list[Deferred[None]] | None = []
 
     def greet(self) -> None:
         raise NotImplementedError
@@ -85,13 +92,22 @@ class Dialogue(Protocol):
     def connectionMade(self) -> None:
         around = self.surroundings
         self.stream = Stream(self.transport, around.clock, around.settings.idle_timeout)
-        around.tasks.spawn(self._converse())
+        Deferred.fromCoroutine(self._converse())
 
     def dataReceived(self, data: bytes) -> None:
         self.stream.received(data)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.stream.lost()
+
+    def finished(self) -> Deferred[None]:
+        if self._watchers is None:
+            return succeed(None)
+        self._watchers.append(Deferred())
+        return self._watchers[-1]
+
+    def wind_down(self) -> None:
+        self.stream.interrupt()
 
     def say(self, reply: str) -> None:
         self.stream.write(reply.encode("ascii", "replace") + b"\r\n")
@@ -143,18 +159,32 @@ class Dialogue(Protocol):
     async def _converse(self) -> None:
         try:
             self.greet()
-            while self.failed_commands < self.surroundings.settings.max_failed_commands:
-                await self.stream.drain()
-                await self._next_command()
+            await self._take_commands()
             self.hang_up(self.REPLIES.too_many_failures)
         except StreamClosed:
             pass
         except PeerSilent:
             self.hang_up(self.REPLIES.idle)
+        except Interrupted:
+            self.hang_up(self.REPLIES.stopping)
         except Exception:
+            log.failure("A command failed")
             # Going on could take the rest of a mail for commands.
             self.hang_up(self.REPLIES.crashed)
-            raise
+        finally:
+            watchers, self._watchers = self._watchers or [], None
+            for watcher in watchers:
+                watcher.callback(None)
+
+    async def _take_commands(self) -> None:
+        in_a_row = 0
+        while self.failed_commands < self.surroundings.settings.max_failed_commands:
+            in_a_row = in_a_row + 1 if self.stream.has_input else 0
+            if in_a_row > _COMMANDS_PER_TURN:  # a long pipeline must not keep the others waiting
+                in_a_row = 0
+                await task.deferLater(self.surroundings.reactor, 0)
+            await self.stream.drain()
+            await self._next_command()
 
     async def _next_command(self) -> None:
         try:

@@ -17,6 +17,8 @@ from kimfd.store.transfer import Upload
 
 log = Logger()
 
+MAX_HOPS = 50
+
 OVERRUN = 16 * 2**20
 """How far past the size limit a mail is read, to answer it at its end. Then we hang up."""
 
@@ -80,6 +82,8 @@ class Intake:
             cause := forged_sender(mail.envelope, mail.headers, domains)
         ):
             return _refusal(mail, f"550 5.7.1 Bad sender: {cause}")
+        if len(mail.headers.get_all("Received")) >= MAX_HOPS:  # RFC 5321, 6.3
+            return _refusal(mail, f"554 5.4.6 Mail loop: {MAX_HOPS} hops or more")
         try:
             await self.office.accept(mail, upload)
         except Deregistered:
@@ -97,6 +101,7 @@ class Intake:
         if origin.from_provider and (mail.envelope.sender is None or not complete):
             return refusal
         try:
+            await self.office.store.check_room()
             await self.office.deliver(lambda d: d.refuse(mail, violation.fault, refusal.text))
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))

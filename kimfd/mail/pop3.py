@@ -18,7 +18,7 @@ from kimfd.mail.dialogue import Dialogue, Rejected, Replies, Surroundings, TurnA
 from kimfd.mail.dots import DotStuffer, TopFilter
 from kimfd.mail.mailbox import Entry
 from kimfd.net.gate import VerifiedAddress
-from kimfd.net.stream import PeerSilent
+from kimfd.net.stream import Interrupted, PeerSilent
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.store.errors import BlobGone, StoreError
 from kimfd.store.service import Store
@@ -42,6 +42,7 @@ class POP3Server(Dialogue, pop3.POP3):
         line_too_long="-ERR",
         too_many_failures="-ERR Too many failed commands, closing",
         idle="-ERR Idle for too long, closing",
+        stopping="-ERR [SYS/TEMP] The server is stopping, try again later",
         store_full="-ERR [SYS/TEMP] Out of storage, try again later",
         store_error="-ERR [SYS/TEMP] Storage is unavailable, try again later",
         crashed="-ERR [SYS/TEMP] Internal error, closing",
@@ -58,6 +59,7 @@ class POP3Server(Dialogue, pop3.POP3):
         self._account: Account | None = None
         self._entries: list[Entry] = []
         self._deleted: set[str] = set()
+        self._size = self._deleted_size = 0
 
     def greet(self) -> None:
         self.successResponse("kimfd ready")
@@ -90,8 +92,9 @@ class POP3Server(Dialogue, pop3.POP3):
         await self._open(await self.authenticate(rest))
 
     async def on_STAT(self, rest: str) -> None:
-        sizes = [entry.size for _, entry in self._present()]
-        self.successResponse(f"{len(sizes)} {sum(sizes)}")
+        self._logged_in()
+        count = len(self._entries) - len(self._deleted)
+        self.successResponse(f"{count} {self._size - self._deleted_size}")
 
     async def on_LIST(self, rest: str) -> None:
         self._list(rest, lambda entry: entry.size)
@@ -115,12 +118,15 @@ class POP3Server(Dialogue, pop3.POP3):
         await self._send(self._entry(number), TopFilter(_number(lines, "a number of lines")))
 
     async def on_DELE(self, rest: str) -> None:
-        self._deleted.add(self._entry(rest).id)
+        entry = self._entry(rest)
+        self._deleted.add(entry.id)
+        self._deleted_size += entry.size
         self.successResponse("To be deleted at QUIT")
 
     async def on_RSET(self, rest: str) -> None:
         self._logged_in()
         self._deleted.clear()
+        self._deleted_size = 0
         self.successResponse("Nothing is to be deleted")
 
     async def on_NOOP(self, rest: str) -> None:
@@ -152,6 +158,7 @@ class POP3Server(Dialogue, pop3.POP3):
         self._entries = await self._store.database.read(
             lambda tx: mailbox.entries(tx, account, now)
         )
+        self._size = sum(entry.size for entry in self._entries)
         self._account = account
         self.successResponse(f"Logged in, {len(self._entries)} mails")
 
@@ -194,10 +201,10 @@ class POP3Server(Dialogue, pop3.POP3):
                 if top is not None and top.done:
                     break
                 await self.stream.drain()
-        except (StoreError, PeerSilent) as error:
+        except (StoreError, PeerSilent, Interrupted) as error:
             # Any reply now would be read as part of the mail.
             self.stream.abort()
-            cause = str(error) or "the client stopped reading"
+            cause = str(error) or type(error).__name__
             log.error("Mail {id} was cut off: {cause}", id=entry.blob.id, cause=cause)
             return False
         self.stream.write(stuffer.finish())

@@ -22,6 +22,8 @@ _TOKEN = re.compile(r'\\.?|["()]|[^\\"()]+')
 _NAME = r"[^<>\[\]:;@\\,]*"
 _GROUP = re.compile(rf"(^|,){_NAME}:([^:;]*);[ \t]*(?=,|$)")
 _NAME_AND_ADDRESS = re.compile(rf"{_NAME}<([^<>]*)>")
+# Malformed, but some mail programs write it, and either reading gives the same address.
+_ADDRESS_TWICE = re.compile(r"([^\s<>]+)[ \t]*<\1>", re.I | re.A)
 
 
 class _Unreadable(ValueError):
@@ -95,7 +97,7 @@ def _skeleton(value: str) -> str:
 
 
 def _address(mailbox: str) -> Address | None:
-    named = _NAME_AND_ADDRESS.fullmatch(mailbox)
+    named = _NAME_AND_ADDRESS.fullmatch(mailbox) or _ADDRESS_TWICE.fullmatch(mailbox)
     text = named[1].strip(" \t") if named else mailbox
     if text.count("@") != 1 or re.search(r"[\s<>]", text):
         raise _Unreadable

@@ -35,6 +35,7 @@ class SMTPServer(Dialogue, smtp.ESMTP):
         line_too_long="500 5.5.2",
         too_many_failures="421 4.7.0 Too many failed commands, closing",
         idle="421 4.4.2 Idle for too long, closing",
+        stopping="421 4.3.2 The server is stopping, try again later",
         store_full="452 4.3.1 Out of storage, try again later",
         store_error="451 4.3.0 Storage is unavailable, try again later",
         crashed="421 4.3.0 Internal error, closing",

@@ -138,6 +138,16 @@ class Gate(Protocol):
         finally:
             self.closed.callback(None)
 
+    def close(self, patience: float) -> None:
+        """Close once all is sent, without waiting for the peer's goodbye."""
+        if not self.transport.disconnected:
+            self._tls.loseConnection()
+            self.loseConnection()
+            self._stop_timer()
+            self._timer = self._handshake.reactor.callLater(
+                patience, self.transport.abortConnection
+            )
+
     def write(self, data: bytes) -> None:
         if self._refused:
             return

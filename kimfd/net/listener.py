@@ -13,6 +13,7 @@ from twisted.internet.interfaces import IListeningPort, IProtocol, IReactorTCP
 from twisted.internet.protocol import Factory
 from twisted.logger import Logger
 from twisted.python.failure import Failure
+from zope.interface import Interface
 
 from kimfd.net.gate import Gate, Handshake, HandshakeFailed, VerifiedAddress
 from kimfd.pki.errors import Refused
@@ -23,6 +24,8 @@ log = Logger()
 
 TURNED_AWAY_POLITELY = 32
 """Connections over a limit that get a handshake and a reply. Further ones are just closed."""
+
+STOP_PATIENCE = 5
 
 _BACKLOG = 1024
 
@@ -35,6 +38,16 @@ class ListenerSettings:
     max_connections: int = attrs.field(default=5000, validator=at_least(1))
     max_connections_per_peer: int = attrs.field(default=250, validator=at_least(1))
     handshake_timeout: Duration = attrs.field(default=duration("30s"), validator=at_least(1, "1s"))
+
+
+class IWindsDown(Interface):
+    """A protocol whose work may outlast its connection, and that can end in good order."""
+
+    def finished() -> Deferred[None]:
+        """Fires when it does no more work."""
+
+    def wind_down() -> None:
+        """Answer what is being worked on, then close."""
 
 
 class Listener(Service):
@@ -59,6 +72,7 @@ class Listener(Service):
         self._served: dict[Gate, str] = {}
         self._surplus: set[Gate] = set()
         self._per_peer: Counter[str] = Counter()
+        self._working: dict[Gate, IWindsDown] = {}
 
     @property
     def port(self) -> int:
@@ -82,7 +96,12 @@ class Listener(Service):
         port, self._port = self._port, None
         gates = [*self._served, *self._surplus]
         for gate in gates:
-            gate.transport.abortConnection()
+            if (protocol := self._working.get(gate)) is None:
+                gate.transport.abortConnection()
+            else:
+                # A mail that is being committed still gets its 250, or it would be sent again.
+                protocol.wind_down()
+                protocol.finished().addCallback(_close, gate)
         stopped = [maybeDeferred(port.stopListening)] if port else []
         return DeferredList([*stopped, *(gate.closed for gate in gates)])
 
@@ -112,7 +131,9 @@ class Listener(Service):
             gate = Gate(self._handshake, self._serve)
             self._served[gate] = host
             self._per_peer[host] += 1
-        gate.admitted.addErrback(self._log_failure)
+        gate.admitted.addCallbacks(self._note, self._log_failure, (gate,))
+        # A peer that hangs up keeps its place until the work that it has caused is done.
+        gate.closed.addCallback(lambda _: gate in self._working and self._working[gate].finished())
         gate.closed.addCallback(lambda _: self._forget(gate))
         return gate
 
@@ -123,7 +144,12 @@ class Listener(Service):
             return "max_connections_per_peer"
         return None
 
+    def _note(self, protocol: IProtocol, gate: Gate) -> None:
+        if IWindsDown.providedBy(protocol):
+            self._working[gate] = protocol
+
     def _forget(self, gate: Gate) -> None:
+        self._working.pop(gate, None)
         self._surplus.discard(gate)
         if (host := self._served.pop(gate, None)) is not None:
             self._per_peer[host] -= 1
@@ -134,6 +160,10 @@ class Listener(Service):
         # A_2135 does not cover the peer's address. One who just hangs up is a health check.
         if failure.check(Refused, HandshakeFailed):
             log.warn("{title}: TLS refused: {cause}", title=self._title, cause=str(failure.value))
+
+
+def _close(_: None, gate: Gate) -> None:
+    gate.close(STOP_PATIENCE)
 
 
 class _Acceptor(Factory[Any]):

@@ -18,6 +18,10 @@ class PeerSilent(Exception):
     """The peer has neither sent nor taken anything for too long."""
 
 
+class Interrupted(Exception):
+    """The server is stopping."""
+
+
 class LineTooLong(Exception):
     """The next `read_line` skips what is left of the line."""
 
@@ -38,6 +42,7 @@ class Stream:
         self._skipped = 0
         self._reading = True
         self._writable = True
+        self._interrupted = False
         self._waiter: Deferred[None] | None = None
         self._deadline = 0.0
         self._timer: IDelayedCall | None = None
@@ -56,6 +61,11 @@ class Stream:
     def lost(self) -> None:
         self._cancel_timer()
         self.stopProducing()
+
+    def interrupt(self) -> None:
+        """End the wait for the peer, or the next one. Our own work goes on until then."""
+        self._interrupted = True
+        self._wake()
 
     async def read(self) -> bytes:
         """Whatever has arrived, and at least one byte."""
@@ -129,6 +139,8 @@ class Stream:
         # Also with input left: a POP3 QUIT must not delete what its sender never received.
         if self.closed:
             raise StreamClosed
+        if self._interrupted:
+            raise Interrupted
 
     async def _skip(self) -> None:
         end = self._buffer.find(b"\n")

@@ -92,7 +92,7 @@ def issuer_name(certificate: x509.Certificate) -> x509.Name:
 def find_issuers(
     certificate: x509.Certificate, authorities: Iterable[x509.Certificate]
 ) -> list[x509.Certificate]:
-    """TUC_PKI_003: the CAs with the issuer's name and key id. A renewed CA makes it several."""
+    """The CAs with the issuer's name and key id. A renewed CA makes it several."""
     name = issuer_name(certificate)
     named = [authority for authority in authorities if authority.subject == name]
     if not named:

@@ -44,7 +44,7 @@ def check_certificate(
 
 
 def ocsp_url(issuer: Authority) -> str:
-    """TUC_PKI_005: the address is the list's, never the one in the certificate."""
+    """The address is the list's, never the one in the certificate."""
     if issuer.ocsp_url is None:
         reason = f"the list gives no OCSP address for {_name(issuer)}"
         raise Refused(Code.SERVICESUPPLYPOINT_MISSING, reason)

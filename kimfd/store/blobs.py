@@ -44,6 +44,10 @@ def exists(tx: Transaction, blob_id: str) -> bool:
     return tx.one("SELECT 1 FROM blobs WHERE id = ?", blob_id) is not None
 
 
+def is_held(tx: Transaction, blob_id: str) -> bool:
+    return tx.one("SELECT 1 FROM blobs WHERE id = ? AND holders > 0", blob_id) is not None
+
+
 def inline_content(tx: Transaction, blob_id: str) -> bytes | None:
     row = tx.one("SELECT content FROM blobs WHERE id = ?", blob_id)
     return bytes(row[0]) if row else None

@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from kimfd.store.errors import StoreFull, file_errors
 from kimfd.files import make_folder, sync_folder
+from kimfd.store.errors import StoreFull, file_errors
 from kimfd.store.sql import new_id
 
 # Room that new files leave to the index, so that mail can be deleted when the disk is full.
@@ -56,6 +56,10 @@ class BlobFolder:
     def path(self, blob_id: str) -> Path:
         return self._root / blob_id[-2:] / blob_id
 
+    def check_room(self) -> None:
+        with file_errors():
+            _check_room(os.statvfs(self._root), 0)
+
     def new_file(self) -> "NewFile":
         blob_id = new_id()
         return NewFile(blob_id, self._incoming / blob_id, self.path(blob_id))
@@ -91,10 +95,7 @@ class NewFile:
         with file_errors():
             if self._file is None:
                 self._file = open(self._draft, "xb", opener=_private)  # noqa: SIM115
-            disk = os.fstatvfs(self._file.fileno())
-            reserve = min(RESERVE, disk.f_blocks * disk.f_frsize * RESERVE_SHARE)
-            if disk.f_bavail * disk.f_frsize - len(data) < reserve:
-                raise StoreFull("the disk is full up to its reserve")
+            _check_room(os.fstatvfs(self._file.fileno()), len(data))
             self._file.write(data)
             self._file.flush()
         self.size += len(data)
@@ -119,6 +120,12 @@ class NewFile:
             with suppress(OSError):  # the next start tries again
                 self._final.unlink(missing_ok=True)
                 self._draft.unlink(missing_ok=True)
+
+
+def _check_room(disk: os.statvfs_result, wanted: int) -> None:
+    reserve = min(RESERVE, disk.f_blocks * disk.f_frsize * RESERVE_SHARE)
+    if disk.f_bavail * disk.f_frsize - wanted < reserve:
+        raise StoreFull("the disk is full up to its reserve")
 
 
 def _private(path: str, flags: int) -> int:

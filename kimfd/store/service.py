@@ -48,6 +48,10 @@ class Store(Stack):
             self.add(service)
         self.add(self.collector)
 
+    async def check_room(self) -> None:
+        """Raises `StoreFull` if what a peer wants to add to the index would use up the reserve."""
+        await self._disk.run(self._folder.check_room)
+
     def upload(self) -> Upload:
         return Upload(self._folder.new_file(), self._disk, self.database)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import attrs
 
-from kimfd.store.errors import StoreError, StoreFull, file_errors
 from kimfd.files import make_folder
+from kimfd.store.errors import StoreError, StoreFull, file_errors
 from kimfd.store.sql import Row, Transaction, Value
 
 _LOCK_PATIENCE = 30

@@ -120,7 +120,12 @@ class Download:
                 raise BlobGone(self._blob.id)
             self._first = content
         else:
-            self._first = await self._disk.run(self._read)
+            try:
+                self._first = await self._disk.run(self._read)
+            except BlobGone:
+                if await self._database.read(lambda tx: blobs.is_held(tx, self._blob.id)):
+                    raise StoreError(f"{self._path} is missing, although in use") from None
+                raise
         return self
 
     async def __aexit__(self, *_: object) -> None:

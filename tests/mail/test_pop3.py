@@ -92,7 +92,8 @@ class POP3Tests(HostCase):
         await client.expect("DELE 1", "+OK")
         for line in ("RETR 1", "DELE 1", "LIST 1", "UIDL 1", "TOP 1 1"):
             self.assertStarts(await client.say(line), "-ERR")
-        self.assertStarts(await client.text("LIST"), b"2 ")
+        number, size = (await client.text("LIST")).decode().split()
+        self.assertEqual((number, await client.say("STAT")), ("2", f"+OK 1 {size}"))
         await client.expect("QUIT", "+OK")
         self.assertEqual(len(await provider.fetch(BOB)), 1)
 
@@ -149,6 +150,12 @@ class POP3Tests(HostCase):
         with self.assertRaises(AssertionError):
             await client.text("RETR 1")
         self.assertTrue(self.logged("shorter than the index says"))
+
+    async def test_a_lost_file_is_not_passed_off_as_deleted(self):
+        provider = await self.filled(kim_mail(ALICE, BOB))
+        provider.files()[0].unlink()
+        self.assertStarts(await (await provider.pop3(BOB)).say("RETR 1"), "-ERR [SYS/TEMP]")
+        self.assertTrue(self.logged("is missing, although in use"))
 
     async def test_pythons_poplib(self):
         mail = kim_mail(ALICE, BOB)

@@ -25,6 +25,7 @@ class SenderTests(SynchronousTestCase):
         for value in (
             ANNA.upper(),
             f"<{ANNA}>",
+            f"{ANNA} <{ANNA}>",
             f"Dr. med. Anna Müller-O'Neil <{ANNA}>",
             f'"Müller, Anna \\"Praxis\\" :-(" <{ANNA}>',
             f'"{ANNA}"\r\n\t<{ANNA}>',

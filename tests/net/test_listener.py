@@ -6,14 +6,18 @@ import ssl
 from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
+from kimfd.accounts.login import PasswordChecker, WrongPassword
+from kimfd.mail.smtp import SMTPServer
 from kimfd.net import listener
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.issuer import KeyType
 from kimfd.pki.oids import Role
 from kimfd.pki.profiles import C_CM_TLS_CS, C_FD_TLS_C, C_HCI_AUT
 from kimfd.sandbox.pki import SandboxPKI
-from tests.support.clients import s_client, tls_context
+from tests.support.clients import plain, s_client, tls_context
 from tests.support.hosts import (
+    ALICE,
+    BOB,
     HostCase,
     client_module,
     eventually,
@@ -21,6 +25,7 @@ from tests.support.hosts import (
     provider_identity,
     scratch,
 )
+from tests.support.mails import kim_mail
 
 
 def issue(name, profile, role, key_type=KeyType.P256, issuer=None):
@@ -185,3 +190,58 @@ class LimitTests(HostCase):
         client.socket.settimeout(1)
         with self.assertRaises(TimeoutError):
             await client.write(*[b"CAPA\r\n" * 100_000] * 200)
+
+    async def test_a_long_pipeline_does_not_keep_others_waiting(self):
+        provider = await self.provider()
+        busy, other = await provider.smtp(), await provider.smtp()
+        order, noop = [], SMTPServer.on_NOOP
+
+        async def noted(server, rest):
+            if not order:
+                other.socket.sendall(b"NOOP other\r\n")
+            order.append(rest)
+            await noop(server, rest)
+
+        self.patch(SMTPServer, "on_NOOP", noted)
+        await busy.write(b"NOOP\r\n" * 2000)
+        await other.reply()
+        self.assertLess(order.index("other"), 100)
+
+    async def test_hanging_up_does_not_free_a_place_while_its_login_is_checked(self):
+        provider = await self.provider(smtp={"max_connections_per_peer": 1})
+        checks = []
+        self.patch(
+            PasswordChecker, "requestAvatarId", lambda *_: checks.append(Deferred()) or checks[-1]
+        )
+        client = await provider.smtp()
+        await client.write(f"AUTH PLAIN {plain(ALICE, 'x')}\r\n".encode())
+        await eventually(lambda: checks)
+        client.close()
+        self.assertStarts(await (await provider.connect("smtp")).reply(), "421")
+        checks[0].errback(WrongPassword())
+        await eventually(lambda: not provider.host.listeners["smtp"].connections)
+
+
+class StopTests(HostCase):
+    async def test_a_mail_that_is_being_committed_gets_its_reply_and_the_others_are_told(self):
+        provider = await self.provider()
+        idle, midway, committing = [await provider.smtp(ALICE) for _ in range(3)]
+        await midway.start(ALICE, BOB)
+        held, accept = [], provider.host.office.accept
+
+        async def slow(*arguments):
+            held.append(Deferred())
+            await held[0]
+            await accept(*arguments)
+
+        self.patch(provider.host.office, "accept", slow)
+        sending = Deferred.fromCoroutine(committing.send(kim_mail(ALICE, BOB), ALICE, BOB))
+        await eventually(lambda: held)
+        stopping = provider.host.stopService()
+        for client in (idle, midway):
+            self.assertStarts(await client.reply(), "421 4.3.2")
+        held[0].callback(None)
+        self.assertStarts(await sending, "250")
+        await stopping
+        provider.start()
+        self.assertEqual(len(await provider.fetch(BOB)), 1)

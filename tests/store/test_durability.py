@@ -71,6 +71,8 @@ class DurabilityTests(HostCase):
             patch.restore()
             self.patch(folder, "RESERVE", 0)
 
+        broken = kim_mail(ALICE, BOB, headers={"Subject": "needs a report"})
+        self.assertStarts(await provider.send(broken, ALICE, BOB), "554")
         await self.assertRefusedCleanly(provider, "452 4.3.1", mend)
 
     async def test_a_full_index(self):

@@ -16,7 +16,7 @@ from kimfd.pki.tsl.model import TrustList
 from kimfd.pki.tsl.schema import load_schema
 from kimfd.pki.tsl.settings import TSLSettings
 from kimfd.pki.tsl.state import Anchors, TrustState
-from kimfd.settings import SettingError
+from kimfd.settings import SettingError, below
 
 log = Logger()
 
@@ -32,10 +32,8 @@ class Keeper:
         self._grace = timedelta(seconds=settings.grace_period)
         self._file = folder / "trust.json"
         self._ocsp = ocsp
-        try:
+        with below("schema"):
             self._schema = load_schema(settings.schema)
-        except SettingError as error:
-            raise SettingError("schema", error.cause) from None
         try:
             anchor = read_anchor(settings.anchor)
         except Refused as refusal:
@@ -87,6 +85,8 @@ class Keeper:
         await check_signer_status(self._ocsp, new.signer, anchors.current, old, anchors.ocsp_url)
         self.state = TrustState(anchors.after(new.trust_list), new.trust_list, source)
         log.info("Trust list {sequence} is in use", sequence=new.trust_list.sequence)
+        for cause in new.trust_list.skipped:
+            log.warn("An entry of the trust list is passed over: {cause}", cause=cause)
 
     async def _save(self) -> bool:
         current = self.state
@@ -114,7 +114,7 @@ class Keeper:
         anchors = saved.anchors.at(self.now()) if saved else Anchors(anchor, anchor)
         try:
             source = read_source(self._settings.first_list)
-            # gemSpec_PKI 8.1.1: no OCSP query for a list that is installed by hand.
+            # TUC_PKI_001: no OCSP query for a list that is installed by hand.
             first = rules.verify_list(source, anchors.current, self.now(), self._schema).trust_list
         except Refused as refusal:
             if saved is None:

@@ -39,7 +39,7 @@ def verify_list(
 
 
 def check_signer(signer: x509.Certificate, anchor: x509.Certificate, now: datetime) -> None:
-    """TUC_PKI_011: whether `anchor`, the TSL signer CA, lets this certificate sign lists."""
+    """Whether `anchor`, the TSL signer CA, lets this certificate sign lists."""
     with about("the list's signer"):
         checks.check_time(signer, now)
         checks.check_usages(signer, C_TSL_SIG)
@@ -51,7 +51,7 @@ def check_signer(signer: x509.Certificate, anchor: x509.Certificate, now: dateti
 
 
 def is_successor(new: TrustList, current_id: str, current_sequence: int) -> bool:
-    """TUC_PKI_019: True for a later list and False for the one in use. Any other is refused."""
+    """True for a later list and False for the one in use. Any other is refused."""
     if (new.id, new.sequence) == (current_id, current_sequence):
         return False
     if new.sequence <= current_sequence:
