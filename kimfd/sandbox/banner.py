@@ -15,20 +15,30 @@ def banner(manifest: dict[str, Any], file: Path) -> str:
         lines += [f"  {a['address']}  {a['password']}" for a in provider["accounts"]]
         lines.append("")
     trust = manifest["trust"]
-    lines += [f"Trust list: {trust['tsl_url']}", f"OCSP: {trust['ocsp_url']}", ""]
+    lines += [f"Trust list: {trust['tsl_url']}", f"OCSP: {trust['ocsp_url']}"]
+    lines += [f"DNS: {LOOPBACK} port {manifest['dns']['port']}", ""]
+    home, away = manifest["providers"]
+    neighbour, stranger = home["accounts"][1], away["accounts"][0]
+    for title, command in [
+        ("Send the sample mail", _send(manifest, neighbour)),
+        ("Fetch it", _curl(manifest, neighbour, f"pop3s://{LOOPBACK}:{home['ports']['pop3s']}/1")),
+        ("Send it to the other provider", _send(manifest, stranger)),
+    ]:
+        lines += [f"{title}:", f"  {command}", ""]
+    lines += [f"All of this, for programs: {file}", "", ""]
+    return "\n".join(lines)
+
+
+def _send(manifest: dict[str, Any], recipient: dict[str, Any]) -> str:
     provider = manifest["providers"][0]
-    sender, recipient = provider["accounts"][:2]
-    send = _curl(
+    sender = provider["accounts"][0]
+    return _curl(
         manifest,
         sender,
         *("--mail-from", sender["address"], "--mail-rcpt", recipient["address"]),
         *("--upload-file", manifest["sample_mail"]),
         f"smtps://{LOOPBACK}:{provider['ports']['smtps']}",
     )
-    fetch = _curl(manifest, recipient, f"pop3s://{LOOPBACK}:{provider['ports']['pop3s']}/1")
-    lines += ["Send the sample mail:", f"  {send}", "", "Fetch it:", f"  {fetch}", ""]
-    lines += [f"All of this, for programs: {file}", "", ""]
-    return "\n".join(lines)
 
 
 def _curl(manifest: dict[str, Any], account: dict[str, Any], *arguments: str) -> str:

@@ -1,6 +1,8 @@
 """Which port each part of the sandbox gets."""
 
+import errno
 import socket
+from contextlib import ExitStack
 
 DEFAULT_BASE = 24000
 HIGHEST_BASE = 65535 - 99
@@ -8,7 +10,14 @@ HIGHEST_BASE = 65535 - 99
 LOOPBACK = "127.0.0.1"
 
 # Distances from the base. Client makers write them into their settings, so they never change.
-_OFFSETS = {"a.smtps": 0, "a.pop3s": 1, "b.smtps": 10, "b.pop3s": 11, "trust.http": 20}
+_OFFSETS = {
+    "a.smtps": 0,
+    "a.pop3s": 1,
+    "b.smtps": 10,
+    "b.pop3s": 11,
+    "trust.http": 20,
+    "dns.port": 21,
+}
 
 
 class Ports:
@@ -18,9 +27,9 @@ class Ports:
     """
 
     def __init__(self, base: int) -> None:
-        self._held: list[socket.socket] = []
+        self._held = ExitStack()
         self._ports = {
-            name: base + offset if base else self._hold() for name, offset in _OFFSETS.items()
+            name: base + offset if base else _hold(self._held) for name, offset in _OFFSETS.items()
         }
 
     def __getitem__(self, name: str) -> int:
@@ -31,11 +40,24 @@ class Ports:
         return {n.removeprefix(prefix): p for n, p in self._ports.items() if n.startswith(prefix)}
 
     def release(self) -> None:
-        while self._held:
-            self._held.pop().close()
+        self._held.close()
 
-    def _hold(self) -> int:
-        holder = socket.socket()
-        self._held.append(holder)
-        holder.bind((LOOPBACK, 0))
-        return int(holder.getsockname()[1])
+
+def free_port() -> int:
+    with ExitStack() as held:
+        return _hold(held)
+
+
+def _hold(held: ExitStack) -> int:
+    """Take a port that is free for both TCP and UDP."""
+    while True:
+        tcp = held.enter_context(socket.socket())
+        udp = held.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        tcp.bind((LOOPBACK, 0))
+        try:
+            udp.bind(tcp.getsockname())
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+        else:
+            return int(tcp.getsockname()[1])

@@ -25,6 +25,7 @@ from kimfd.sandbox.ports import LOOPBACK, Ports
 from kimfd.sandbox.trust.service import TrustService
 from kimfd.store.schema import migrate
 
+NAMES = ("a", "b")
 ACCOUNTS = 8
 
 _PREAMBLE = """\
@@ -46,13 +47,14 @@ class Provider:
         self, name: str, folder: SandboxFolder, pki: SandboxPKI, trust: TrustService, ports: Ports
     ) -> None:
         self.name = name
-        self.domain = f"{name}.kim.telematik"
+        self.domain = _domain(name)
         self.config_file = folder.path / name / "kimfd.toml"
         self.ports = ports.of(name)
         self.users: list[User] = []
         self._folder = folder
         self._pki = pki
         self._trust = trust
+        self._all_ports = ports
 
     def prepare(self, pool: Executor) -> None:
         """Make what is missing. Keys and password hashes take their time, hence the pool."""
@@ -85,6 +87,7 @@ class Provider:
 
     def _settings(self) -> dict[str, Any]:
         pki, domain, keys = self._pki, self.domain, identities.KEY_TYPES
+        ports, others = self._all_ports, [name for name in NAMES if name != self.name]
         return {
             "host": {"name": f"mail.{domain}", "domains": [domain]},
             "store": {"folder": "store"},
@@ -98,8 +101,11 @@ class Provider:
                     "first_list": self._relative(self._trust.list_file),
                 }
             },
+            "ti": {"name_servers": [f"{LOOPBACK}:{ports['dns.port']}"]},
             "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
+            # An MX record has no room for a port.
+            "relay": {"routes": {_domain(n): {"port": ports[f"{n}.smtps"]} for n in others}},
         }
 
     def _write_config(self) -> None:
@@ -130,6 +136,10 @@ class Provider:
 
     def _relative(self, path: Path) -> str:
         return os.path.relpath(path, self.config_file.parent)
+
+
+def _domain(name: str) -> str:
+    return f"{name}.kim.telematik"
 
 
 def _merge(document: MutableMapping[str, Any], values: Mapping[str, Any]) -> None:

@@ -10,21 +10,24 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 
+from kimfd import config, zone
 from kimfd.files import replace
 from kimfd.host import Host
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
 from kimfd.sandbox.banner import banner
 from kimfd.sandbox.folder import SandboxFolder
+from kimfd.sandbox.nameserver import NameServer
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import Ports
-from kimfd.sandbox.provider import Provider
+from kimfd.sandbox.provider import NAMES, Provider
 from kimfd.sandbox.sample import sample_mail
 from kimfd.sandbox.trust.controls import PKI_FOLDER
 from kimfd.sandbox.trust.service import TrustService
 from kimfd.services import Stack, StartError
 from kimfd.settings import SettingError
 from kimfd.store.errors import StoreError
+from kimfd.ti.records import Record
 
 
 class Sandbox(Stack):
@@ -42,11 +45,12 @@ class Sandbox(Stack):
                 )
             )
             self._providers = [
-                Provider(n, self._folder, self._pki, self._trust, self._ports) for n in "ab"
+                Provider(n, self._folder, self._pki, self._trust, self._ports) for n in NAMES
             ]
             self._manifest = self._prepare()
         except (OSError, StoreError, SettingError) as error:
             raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
+        self.add(NameServer(reactor, self._ports["dns.port"], self._records()))
         for provider in self._providers:
             self.add(Host(provider.config_file, reactor))
         # Now, because a twistd that forks into the background would keep them in its parent.
@@ -73,8 +77,16 @@ class Sandbox(Stack):
             "sample_mail": str(self._sample_mail()),
             "client_module": {n: identities.describe(f) for n, f in modules.result().items()},
             "trust": self._trust.describe(),
+            "dns": self._ports.of("dns"),
             "providers": [provider.describe() for provider in self._providers],
         }
+
+    def _records(self) -> list[Record]:
+        records = []
+        for provider in self._providers:
+            with config.errors_of(provider.config_file):
+                records += zone.records_of(config.load(provider.config_file))
+        return records
 
     def _sample_mail(self) -> Path:
         file = self._folder.path / "sample.eml"

@@ -26,7 +26,7 @@ class SandboxTests(TestCase):
     def test_the_printed_curl_lines_send_and_fetch_the_sample(self):
         program("curl")
         lines = [line for line in self.sandbox.output().splitlines() if line.startswith("  curl ")]
-        _, fetched = [subprocess.check_output(line, shell=True, timeout=60) for line in lines]
+        _, fetched, _ = [subprocess.check_output(line, shell=True, timeout=60) for line in lines]
         sample = Path(self.sandbox.manifest["sample_mail"]).read_bytes()
         self.assertEqual(without_trace(fetched), sample)
 
