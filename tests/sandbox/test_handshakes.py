@@ -103,5 +103,5 @@ class HandshakeTests(TestCase):
         self.assertAccepted(self.connect("rsa"))
         self.assertAlert(self.connect("ecc"), REVOKED)
         verifiers = tomlkit.parse(file.read_text())["verifiers"]
-        self.assertEqual(list(verifiers), ["tsl"])
+        self.assertEqual(list(verifiers), ["tsl", "ca-file"])
         self.assertEqual(verifiers["tsl"]["ocsp_grace_period"], "5m")
