@@ -58,8 +58,9 @@ class Provider:
 
     def prepare(self, pool: Executor) -> None:
         """Make what is missing. Keys and password hashes take their time, hence the pool."""
-        self.users = list(pool.map(self._user, range(1, ACCOUNTS + 1)))
-        self._write_config()
+        users = pool.map(self._user, range(1, ACCOUNTS + 1))
+        self._write_config()  # makes the TLS keys meanwhile
+        self.users = list(users)
         self._add_accounts(pool)
 
     def describe(self) -> dict[str, Any]:

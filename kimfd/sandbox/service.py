@@ -68,10 +68,13 @@ class Sandbox(Stack):
         return Stack.stopService(self).addCallback(lambda _: self._folder.release())
 
     def _prepare(self) -> dict[str, Any]:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        # The providers wait for the pool, so they run beside it. Together they keep it busy.
+        with (
+            ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
+            ThreadPoolExecutor() as beside,
+        ):
             modules = pool.submit(identities.client_modules, self._pki)
-            for provider in self._providers:
-                provider.prepare(pool)
+            list(beside.map(lambda provider: provider.prepare(pool), self._providers))
         return {
             "ca": str(self._pki.ca_bundle),
             "sample_mail": str(self._sample_mail()),
