@@ -1,6 +1,7 @@
 """`twistd kimfd --sandbox` as its users run it."""
 
 import hashlib
+import re
 import socket
 import subprocess
 from pathlib import Path
@@ -9,10 +10,13 @@ from urllib.parse import urlsplit
 from twisted.internet.threads import deferToThread
 from twisted.trial.unittest import TestCase
 
+from kimfd import config
 from tests.support.clients import without_trace
-from tests.support.hosts import scratch
+from tests.support.hosts import eventually, scratch
 from tests.support.mails import big_kim_mail, kim_mail
+from tests.support.names import resolver
 from tests.support.needs import program
+from tests.support.reports import report_fields
 from tests.support.sandboxes import TWISTD, SandboxProcess, kimfd
 
 
@@ -23,12 +27,46 @@ class SandboxTests(TestCase):
         self.folder = scratch(self)
         self.sandbox = SandboxProcess(self, self.folder)
 
-    def test_the_printed_curl_lines_send_and_fetch_the_sample(self):
+    async def only_mail(self, account, provider):
+        async def fetch():
+            return await (await self.sandbox.pop3(account, provider)).take_all()
+
+        (mail,) = await eventually(fetch)
+        return mail
+
+    async def test_the_printed_curl_lines_send_and_fetch_the_sample(self):
         program("curl")
         lines = [line for line in self.sandbox.output().splitlines() if line.startswith("  curl ")]
         _, fetched, _ = [subprocess.check_output(line, shell=True, timeout=60) for line in lines]
         sample = Path(self.sandbox.manifest["sample_mail"]).read_bytes()
         self.assertEqual(without_trace(fetched), sample)
+        self.assertTrue((await self.only_mail(0, provider=1)).endswith(sample))
+
+    async def test_the_sample_goes_from_a_to_b_and_its_success_report_comes_back(self):
+        sandbox = self.sandbox
+        sample = Path(sandbox.manifest["sample_mail"]).read_bytes()
+        sender, recipient = sandbox.address(0), sandbox.address(0, provider=1)
+        await (await sandbox.smtp(0)).send(sample, sender, recipient, notify="SUCCESS")
+        added_by_a = rb"Received: .*\r\n\tby mail\.a\.kim\.telematik .*\r\n\t.*\r\n"
+        relayed = without_trace(await self.only_mail(0, provider=1))
+        self.assertEqual(relayed[re.match(added_by_a, relayed).end() :], sample)
+        report = report_fields(await self.only_mail(0, provider=0))
+        self.assertEqual(
+            (report["action"], report["final-recipient"], report["reporting-mta"]),
+            ("delivered", f"rfc822;{recipient}", "dns;mail.b.kim.telematik"),
+        )
+
+    async def test_the_name_server_knows_both_providers(self):
+        port = self.sandbox.manifest["dns"]["port"]
+        names = resolver(self, port)
+        for service, name in [("_fdkimsmtp", "smtps"), ("_fdkimpop", "pop3s")]:
+            found = await names.services(f"{service}._tcp.kim.telematik")
+            self.assertCountEqual(
+                [(location.host, location.port) for location in found],
+                [(f"mail.{p['domain']}", p["ports"][name]) for p in self.sandbox.providers],
+            )
+        self.assertEqual(await names.mail_hosts("b.kim.telematik"), ["mail.b.kim.telematik"])
+        self.assertEqual(await names.addresses("mail.b.kim.telematik"), ["127.0.0.1"])
 
     def test_manifest(self):
         manifest = self.sandbox.manifest
@@ -62,13 +100,18 @@ class SandboxTests(TestCase):
         incoming = first.folder / "a" / "store" / "blobs" / "incoming"
         self.assertTrue(list(incoming.glob("*/*")))
         with open(first.providers[0]["config"], "a") as file:
-            file.write('\n[mail]\nmax_size = "1MB"\n')
+            file.write('\n[mail]\nmax_size = "1MB"\n[relay]\nretry_period = "1m"\n')
         keys = {path: path.read_bytes() for path in (first.folder / "pki").rglob("*.pem")}
 
         second = SandboxProcess(self, self.folder)
         self.assertEqual({path: path.read_bytes() for path in keys}, keys)
         self.assertEqual(second.providers[0]["accounts"], first.providers[0]["accounts"])
         self.assertEqual(list(incoming.glob("*/*")), [])
+        relay = config.load(Path(second.providers[0]["config"])).relay
+        self.assertEqual(relay.retry_period, 60)
+        self.assertEqual(
+            relay.routes["b.kim.telematik"].port, second.providers[1]["ports"]["smtps"]
+        )
         self.assertIn("SIZE 1048576", await (await second.smtp(0)).say("EHLO desk"))
         fetched = await (await second.pop3(1)).take_all()
         self.assertEqual([without_trace(each) for each in fetched], [mail])

@@ -1,0 +1,19 @@
+"""Read delivery reports with the standard library's parser."""
+
+import email
+import email.policy
+
+
+class Report:
+    def __init__(self, raw):
+        self.header = email.message_from_bytes(raw, policy=email.policy.default)
+        text, status, self.original = self.header.iter_parts()
+        self.text = text.get_content()
+        self.message, *blocks = status.get_payload()
+        self.blocks = {block["Final-Recipient"].removeprefix("rfc822; "): block for block in blocks}
+
+
+def results(mails):
+    """What the reports say, in order: recipient, action and status."""
+    blocks = [item for mail in mails for item in Report(mail).blocks.items()]
+    return [(address, block["Action"], block["Status"]) for address, block in blocks]
