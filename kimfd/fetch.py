@@ -1,5 +1,6 @@
 """HTTP requests with treq whose time and size are bounded from the connect to the last byte."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,14 +12,13 @@ from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 from twisted.python.failure import Failure
 from twisted.web.client import URI, Agent
 from twisted.web.http_headers import Headers
-from twisted.web.iweb import IAgentEndpointFactory
+from twisted.web.iweb import IAgent, IAgentEndpointFactory, IResponse
 from zope.interface import implementer
 
 Dial = Callable[[bool, str, int], IStreamClientEndpoint]
 """The endpoint for: whether TLS is asked for, a host and a port."""
 
-# treq inflates each read whole, and gzip can grow a thousandfold.
-_READ_SIZE = 4096
+_MAX_HEADER_SIZE = 64 * 1024
 
 
 class FetchError(Exception):
@@ -63,9 +63,8 @@ class Fetcher:
     ) -> Response:
         if self._closed:
             raise FetchError("kimfd is stopping")
-        link = _Link(self._dial)
-        client = HTTPClient(Agent.usingEndpointFactory(self._reactor, link))
-        request = Deferred.fromCoroutine(_request(client, method, url, body, headers, max_size))
+        link = _Link(self._reactor, self._dial, max_size)
+        request = Deferred.fromCoroutine(link.fetch(method, url, body, headers or {}))
         timer = self._clock.callLater(timeout, request.cancel)
         self._under_way.add(request)
         try:
@@ -73,6 +72,8 @@ class Fetcher:
         except FetchError:
             raise
         except Exception as error:
+            if link.overrun:
+                raise _too_large(max_size) from None
             if not timer.active():
                 raise FetchTimeout(f"no answer within {timeout:g} seconds") from None
             raise FetchError(_describe(error)) from error
@@ -83,45 +84,40 @@ class Fetcher:
             link.abort()
 
 
-async def _request(
-    client: HTTPClient,
-    method: str,
-    url: str,
-    body: bytes | None,
-    headers: Mapping[str, str] | None,
-    max_size: int,
-) -> Response:
-    fields = Headers({name: [value] for name, value in (headers or {}).items()})
-    response = await client.request(
-        method, url, data=body, headers=fields, allow_redirects=False, unbuffered=True
-    )
-    content = bytearray()
-    complete: Deferred[None] = Deferred()
-
-    def collect(block: bytes) -> None:
-        if complete.called:
-            return
-        if len(content) + len(block) > max_size:
-            complete.errback(FetchError(f"the answer is larger than {max_size} bytes"))
-        else:
-            content.extend(block)
-
-    def end(result: Any) -> None:
-        if not complete.called:
-            complete.callback(result)
-
-    treq.collect(response, collect).addBoth(end)
-    await complete
-    return Response(response.code, bytes(content))
-
-
-@implementer(IAgentEndpointFactory, IStreamClientEndpoint)
+@implementer(IAgent, IAgentEndpointFactory, IStreamClientEndpoint)
 class _Link:
-    """Keeps hold of a request's connection, which treq cannot end once the body has begun."""
+    """Sits below treq for one request, to do what it does not.
 
-    def __init__(self, dial: Dial) -> None:
+    treq cannot end a connection once the body has begun, takes any number of header lines, and
+    inflates gzip, even in layers, without a limit.
+    """
+
+    def __init__(self, reactor: Any, dial: Dial, max_size: int) -> None:
+        self.overrun = False
+        self._agent = Agent.usingEndpointFactory(reactor, self)
         self._dial = dial
+        self._max_size = max_size
+        self._encodings: list[bytes] = []
         self._transport: Any = None
+
+    async def fetch(
+        self, method: str, url: str, body: bytes | None, headers: Mapping[str, str]
+    ) -> Response:
+        fields = Headers({name: [value] for name, value in headers.items()})
+        response = await HTTPClient(self).request(
+            method, url, data=body, headers=fields, allow_redirects=False, unbuffered=True
+        )
+        content = bytearray()
+        await treq.collect(response, content.extend)
+        if self.overrun or len(content) > self._max_size:
+            raise _too_large(self._max_size)
+        return Response(response.code, self._decoded(bytes(content)))
+
+    def request(
+        self, method: bytes, uri: bytes, headers: Any = None, bodyProducer: Any = None
+    ) -> Deferred[IResponse]:
+        sent: Deferred[IResponse] = self._agent.request(method, uri, headers, bodyProducer)
+        return sent.addCallback(self._hide_encoding)
 
     def endpointForURI(self, uri: URI) -> IStreamClientEndpoint:
         if uri.scheme not in (b"http", b"https"):
@@ -131,18 +127,47 @@ class _Link:
 
     def connect(self, protocolFactory: Any) -> Deferred[Any]:
         protocolFactory.noisy = False
-        return self._endpoint.connect(protocolFactory).addCallback(self._connected)
+        return self._endpoint.connect(protocolFactory).addCallback(self._watch)
 
     def abort(self) -> None:
         if self._transport is not None and self._transport.connected:
             self._transport.abortConnection()
 
-    def _connected(self, protocol: Any) -> Any:
-        self._transport = tcp = protocol.transport
-        while getattr(tcp, "transport", None) is not None:
-            tcp = tcp.transport
-        tcp.bufferSize = _READ_SIZE
+    def _watch(self, protocol: Any) -> Any:
+        self._transport, deliver = protocol.transport, protocol.dataReceived
+        left = self._max_size + _MAX_HEADER_SIZE
+
+        def count(data: bytes) -> None:
+            nonlocal left
+            left -= len(data)
+            if left >= 0:
+                deliver(data)
+            elif not self.overrun:
+                self.overrun = True
+                self.abort()
+
+        protocol.dataReceived = count
         return protocol
+
+    def _hide_encoding(self, response: IResponse) -> IResponse:
+        self._encodings = response.headers.getRawHeaders(b"content-encoding", [])
+        response.headers.removeHeader(b"content-encoding")
+        return response
+
+    def _decoded(self, content: bytes) -> bytes:
+        encoding = b",".join(self._encodings).lower()
+        if encoding in (b"", b"identity"):
+            return content
+        if encoding != b"gzip":
+            raise FetchError("the answer has an encoding other than gzip")
+        inflated = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(content, self._max_size + 1)
+        if len(inflated) > self._max_size:
+            raise _too_large(self._max_size)
+        return inflated
+
+
+def _too_large(max_size: int) -> FetchError:
+    return FetchError(f"the answer is larger than {max_size} bytes")
 
 
 def _describe(error: BaseException) -> str:

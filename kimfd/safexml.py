@@ -13,6 +13,9 @@ MAX_ATTRIBUTES = 64
 MAX_NAMESPACE = 256
 """The length of a namespace's URI, which a canonical form may repeat on every element."""
 
+MAX_CHILDREN = 4000
+"""Per element. For each schema violation, lxml counts the siblings before it."""
+
 _MAX_MESSAGE = 300
 
 
@@ -65,7 +68,7 @@ class _Limits:
     def __init__(self, max_depth: int, max_nodes: int) -> None:
         self._max_depth = max_depth
         self._max_nodes = max_nodes
-        self._depth = 0
+        self._children = [0]
         self._nodes = 0
 
     def doctype(self, *identifiers: str | None) -> None:
@@ -81,17 +84,20 @@ class _Limits:
 
     def start(self, tag: str, attributes: Mapping[str, str], declared: Mapping[str, str]) -> None:
         carried = len(attributes) + len(declared)
-        self._depth += 1
+        self._children[-1] += 1
+        if self._children[-1] > MAX_CHILDREN:
+            raise BadXML(f"an element has more than {MAX_CHILDREN} children")
+        self._children.append(0)
         self._nodes += 1 + carried
         if carried > MAX_ATTRIBUTES:
             raise BadXML(f"an element has more than {MAX_ATTRIBUTES} attributes")
-        if self._depth > self._max_depth:
+        if len(self._children) - 1 > self._max_depth:
             raise BadXML(f"elements are nested more than {self._max_depth} deep")
         if self._nodes > self._max_nodes:
             raise BadXML(f"the document has more than {self._max_nodes} elements and attributes")
 
     def end(self, tag: str) -> None:
-        self._depth -= 1
+        self._children.pop()
 
     def close(self) -> None:
         """lxml demands this of a target."""

@@ -55,7 +55,8 @@ class ParseTests(SynchronousTestCase):
     def test_floods(self):
         for data, cause in (
             (b"<a>" * 2_000_000, "nested"),
-            (b"<a>" + b"<b/>" * 2_000_000 + b"</a>", "200000 elements"),
+            (b"<a>" + b"<b/>" * 2_000_000 + b"</a>", "4000 children"),
+            (b"<a>" + (b"<b>" + b"<c/>" * 999 + b"</b>") * 2000 + b"</a>", "200000 elements"),
             (b"<a %s/>" % b" ".join(b'a%d=""' % n for n in range(9999)), "64 attributes"),
             (b"<a %s/>" % b" ".join(b'xmlns:a%d="u"' % n for n in range(9999)), "64 attributes"),
             (b'<a xmlns="%s"/>' % (b"u" * 1_000_000), "namespace"),
@@ -63,7 +64,7 @@ class ParseTests(SynchronousTestCase):
             self.assertIn(cause, self.cause(data))
 
     def test_counting_keeps_nothing(self):
-        data = b"<a>" + b"<b/>" * 50_000 + b"</a>"
+        data = b"<a>" + (b"<b>" + b"<c/>" * 999 + b"</b>") * 50 + b"</a>"
         tracemalloc.start()
         self.addCleanup(tracemalloc.stop)
         self.cause(data, max_nodes=20_000)

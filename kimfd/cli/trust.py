@@ -25,6 +25,7 @@ from kimfd.pki.profiles import PROFILES
 from kimfd.pki.tsl import rules
 from kimfd.pki.tsl.files import read_anchor, read_source
 from kimfd.pki.tsl.keeper import check_signer_status
+from kimfd.pki.tsl.reader import read_list
 from kimfd.pki.tsl.rules import SignedList
 from kimfd.services import Threads
 
@@ -57,20 +58,36 @@ def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command("check-tsl")
 @_shared_options
+@click.option("--tsl", type=Path, help="The list in use, which this one is to follow.")
 def check_tsl(
-    file: Path, anchor: Path, at: datetime | None, grace_period: int, offline: bool
+    file: Path,
+    anchor: Path,
+    tsl: Path | None,
+    at: datetime | None,
+    grace_period: int,
+    offline: bool,
 ) -> None:
     """Check a trust list by TUC_PKI_001."""
     signed, anchor_certificate = _check_list(file, anchor, at or datetime.now(UTC), grace_period)
+    known = signed.trust_list
+    for cause in known.skipped:
+        _say("warning", "entry", f"passed over: {cause}")
     try:
-        if change := rules.announced_anchor(signed.trust_list):
+        if change := rules.announced_anchor(known):
             name, since = change.certificate.subject, change.active_from.timestamp()
             _say("ok", "new anchor", f"{name.rfc4514_string()} from {iso(since)}")
     except Refused as refusal:
         _say("warning", "new anchor", f"ignored: {refusal}")
+    if tsl is not None:
+        with _step("succession"):
+            known = read_list(read_source(tsl))
+            later = rules.is_successor(signed.trust_list, known.id, known.sequence)
+        _say("ok", "succession", f"follows {known.sequence}" if later else "the list in use")
+    elif not offline:
+        _say("warning", "OCSP", "without --tsl, the list names the responder for its own signer")
 
     async def status(ocsp: OCSPClient) -> None:
-        await check_signer_status(ocsp, signed.signer, anchor_certificate, signed.trust_list)
+        await check_signer_status(ocsp, signed.signer, anchor_certificate, known)
 
     _finish(None if offline else status)
 

@@ -29,7 +29,7 @@ _UNDERSTOOD = {
 
 
 def check_time(certificate: x509.Certificate, now: datetime, prefix: str = "") -> None:
-    """TUC_PKI_002. Both ends of the validity count as inside."""
+    """Both ends of the validity count as inside."""
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     second = now.replace(microsecond=0)
     if second < start:
@@ -107,7 +107,6 @@ def find_issuers(
 
 
 def check_signature(certificate: x509.Certificate, issuer: x509.Certificate) -> None:
-    """TUC_PKI_004."""
     # The octet before the signature counts its unused bits. cryptography ignores it, which would
     # let a second encoding of a certificate pass, with another fingerprint.
     if certificate.public_bytes(Encoding.DER)[-len(certificate.signature) - 1]:
@@ -121,7 +120,6 @@ def check_signature(certificate: x509.Certificate, issuer: x509.Certificate) -> 
 
 
 def check_type(certificate: x509.Certificate, profiles: Sequence[Profile]) -> None:
-    """TUC_PKI_007."""
     claimed = policies(certificate)
     if not claimed:
         raise Refused(Code.CERT_TYPE_INFO_MISSING, "no policy names the certificate's type")

@@ -66,7 +66,6 @@ def _check_status(certificate: x509.Certificate, issuer: Authority) -> None:
 
 
 def _check_may_issue(issuer: Authority, profile: Profile) -> None:
-    """TUC_PKI_007."""
     if profile.oid not in issuer.types:
         reason = f"the list does not allow {_name(issuer)} to issue {profile.name}"
         raise Refused(Code.CERT_TYPE_CA_NOT_AUTHORIZED, reason)

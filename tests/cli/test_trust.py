@@ -55,6 +55,13 @@ class OfflineTests(TestCase):
             (default, (), {"at": late}, "FAILED trust list: 1009 VALIDITY_WARNING_2"),
             (default, ("--grace-period", "5d"), {"at": late}, "1008.* accepted$"),
             (default, (), {"anchor": "anchors/GEM.TSL-CA4.pem"}, "FAILED trust list: 1024"),
+            (default, ("--tsl", shared("pki/data", default)), {}, "succession: the list in use"),
+            (
+                default,
+                ("--tsl", shared("pki/data/tsl/ecc_TSL_TAchange.xml")),
+                {},
+                "FAILED succ.*1007",
+            ),
             (default, (), {"anchor": "missing"}, "FAILED anchor: 1042"),
             ("cases.tsv", (), {}, "FAILED trust list: 1011"),
         ]:

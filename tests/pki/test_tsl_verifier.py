@@ -17,6 +17,7 @@ from tests.support.hosts import HostCase, client_module, eventually, pki, scratc
 from tests.support.trust import DAY, TrustWorld, certificate_of
 
 HASH, PRIMARY, BACKUP, OCSP = "/tsl/TSL.sha2", "/tsl/TSL.xml", "/tsl-backup/TSL.xml", "/ocsp"
+BACKUP_HASH = "/tsl-backup/TSL.sha2"
 
 
 class TrustCase(HostCase):
@@ -117,15 +118,64 @@ class UpdateTests(TrustCase):
         await self.start()
         self.world.publish()
         self.world.overrides = {HASH: 404, PRIMARY: 500, BACKUP: 302}
-        self.assertEqual(await self.advance(DAY), [HASH, *[PRIMARY] * 4, *[BACKUP] * 4])
+        self.assertEqual(
+            await self.advance(DAY), [HASH, *[PRIMARY] * 4, BACKUP_HASH, *[BACKUP] * 4]
+        )
         self.assertTrue(self.logged("1006 TSL_DOWNLOAD_ERROR"))
         del self.world.overrides[BACKUP]
         await self.advance(300)
         self.assertEqual(self.sequence, 10002)
 
+    async def test_the_backup_stands_in_for_a_primary_that_is_wrong_or_stale(self):
+        await self.start()
+        world = self.world
+        world.publish()
+        world.overrides = {PRIMARY: b"<html>Wartung</html>"}
+        await self.advance(DAY)
+        self.assertEqual(self.sequence, 10002)
+        world.overrides = {HASH: self.verifier.keeper.state.source_hash.encode()}
+        await self.advance(20 * DAY)
+        world.publish()
+        await self.advance(4 * DAY)
+        self.assertEqual(self.sequence, 10003)
+
+    async def test_an_announced_anchor_can_be_withdrawn(self):
+        await self.start()
+        world = self.world
+        for anchor in (world.next_anchor, world.anchor):
+            world.publish(new_anchor=(anchor.certificate, world.now(5 * DAY)))
+            await self.advance(DAY)
+        world.publish(world.next_anchor)
+        await self.advance(9 * DAY)
+        self.assertEqual(self.sequence, 10003)
+        world.publish()
+        await self.advance(300)
+        self.assertEqual(self.sequence, 10005)
+
+    async def test_the_operator_can_switch_to_the_announced_anchor_early(self):
+        await self.start()
+        world = self.world
+        world.publish(new_anchor=(world.next_anchor.certificate, world.now(20 * DAY)))
+        await self.advance(DAY)
+        world.publish(world.next_anchor)
+        world.install(world.next_anchor)
+        world.publish()
+        await self.restart()
+        self.assertEqual(self.sequence, 10003)
+
+    async def test_an_expired_first_list_does_not_replace_the_saved_one(self):
+        await self.start()
+        self.world.publish(next_update=self.world.now(-1))
+        self.world.install()
+        await self.server.restart()
+        self.assertTrue(self.logged("first_list is passed over for the saved list: 1009"))
+        await self.assertAdmitted()
+
     async def test_configured_addresses_come_before_those_in_the_list(self):
         other = TrustWorld(self)
         await self.start(download_urls=[f"{other.url}/elsewhere.xml"])
+        del other.requests[:]
+        await self.advance(300)
         self.assertEqual(other.requests, ["/elsewhere.sha2", "/elsewhere.xml"])
         self.assertTrue(self.logged("not updated: 1024"))
 
@@ -143,16 +193,30 @@ class UpdateTests(TrustCase):
             request.setHeader("content-encoding", "gzip")
             return bomb
 
+        def inflating_twice(request):
+            request.setHeader("content-encoding", "gzip,gzip")
+            return gzip.compress(bomb)
+
+        def endless_header(request):
+            for number in range(MAX_SIZE // 8000 + 100):
+                request.setHeader(f"x-{number}", filler)
+            return world.list
+
+        filler = b"x" * 8000
+
         entities = b'<!DOCTYPE a [<!ENTITY e "eeeeeeee"><!ENTITY f "&e;&e;&e;">]><a>&f;</a>'
         for answer, code in [
             (published()[:-200], "1011"),
             (entities, "1011"),
             (b"<a/>", "1012"),
+            (b"<a>" + b"<b/>" * 4001 + b"</a>", "1011"),
             (published().replace(b"Sandweg", b"Holzweg"), "1013"),
             (published(sequence=9999), "1007"),
             (published(next_update=world.now(-1)), "1009"),
             (b" " * (MAX_SIZE + 1), "1006"),
             (inflating, "1006"),
+            (inflating_twice, "1006"),
+            (endless_header, "1006"),
         ]:
             world.overrides = {PRIMARY: answer, BACKUP: answer}
             tracemalloc.start()

@@ -1,6 +1,4 @@
-"""Fetch the trust list (TUC_PKI_001, steps 1 to 3)."""
-
-from collections.abc import Sequence
+"""Fetch the trust list (TUC_PKI_001, steps 2 and 3)."""
 
 from kimfd.fetch import Fetcher, FetchError
 from kimfd.pki.errors import Code, Refused
@@ -10,20 +8,16 @@ TRIES = 4
 TIMEOUT = 60
 
 
-async def download(fetcher: Fetcher, urls: Sequence[str], known_hash: str) -> bytes | None:
+async def download(fetcher: Fetcher, url: str, known_hash: str) -> bytes | None:
     """The list, or None if the hash file says that it is the one we have."""
-    if not urls:
-        raise Refused(Code.TSL_DOWNLOAD_ADDRESS_ERROR, "the list in use names no download address")
-    if await _published_hash(fetcher, urls[0]) == known_hash:
+    if await _published_hash(fetcher, url) == known_hash:
         return None
-    causes = {}
-    for url in urls:
-        for _ in range(TRIES):
-            try:
-                return await _get(fetcher, url, MAX_SIZE)
-            except FetchError as error:
-                causes[url] = f"{url}: {error}"
-    raise Refused(Code.TSL_DOWNLOAD_ERROR, "; ".join(causes.values()))
+    for _ in range(TRIES):
+        try:
+            return await _get(fetcher, url, MAX_SIZE)
+        except FetchError as error:
+            cause = f"{url}: {error}"
+    raise Refused(Code.TSL_DOWNLOAD_ERROR, cause)
 
 
 async def _published_hash(fetcher: Fetcher, url: str) -> str | None:

@@ -23,6 +23,8 @@ log = Logger()
 RETRY_INTERVAL = 300
 """After a failed update, and while the list in use is overdue."""
 
+_SUCCESSOR_DUE = timedelta(days=6)  # gemSpec_PKI 8.2.2.1: it comes 7 days before the end, or sooner
+
 
 class Keeper:
     """Building it reads the files and blocks; it raises `SettingError` if they give no list."""
@@ -38,6 +40,8 @@ class Keeper:
             anchor = read_anchor(settings.anchor)
         except Refused as refusal:
             raise SettingError("anchor", str(refusal)) from None
+        self.passed_over: Refused | None = None
+        """Why `first_list` could not have replaced the saved list."""
         self._saved = self._load()
         self.state = self._initial_state(anchor)
 
@@ -51,14 +55,11 @@ class Keeper:
 
     async def update(self) -> float:
         """Returns the seconds after which it should run again at the latest."""
-        done = True
-        try:
-            await self._save()
-            await self._import_published()
-        except Refused as refusal:
-            log.error("The trust list was not updated: {cause}", cause=str(refusal))
-            done = False
-        done = await self._save() and done
+        done = False
+        await self.save()
+        with log.failuresHandled("The trust list was not updated"):
+            done = await self._try_each_address()
+        done = await self.save() and done
         try:
             if warning := rules.check_validity(self.state.trust_list, self.now(), self._grace):
                 log.warn("The trust list is overdue: {cause}", cause=str(warning))
@@ -68,10 +69,27 @@ class Keeper:
         left = (self.state.trust_list.next_update - self.now()).total_seconds()
         return max(left / 2, RETRY_INTERVAL) if done else RETRY_INTERVAL
 
-    async def _import_published(self) -> None:
-        old = self.state.trust_list
+    async def _try_each_address(self) -> bool:
+        old, done = self.state.trust_list, False
         urls = self._settings.download_urls or old.download_urls
-        source = await download(self._ocsp.fetcher, urls, self.state.source_hash)
+        if not urls:
+            _log_failure(Refused(Code.TSL_DOWNLOAD_ADDRESS_ERROR, "the list in use names none"))
+        # The backup also stands in for a primary that serves something else, or has gone stale.
+        successor_due = old.next_update - self.now() < _SUCCESSOR_DUE
+        for url in urls:
+            try:
+                await self._import_from(url)
+            except Refused as refusal:
+                _log_failure(refusal)
+            else:
+                done = True
+                if self.state.trust_list is not old or not successor_due:
+                    break
+        return done
+
+    async def _import_from(self, url: str) -> None:
+        old = self.state.trust_list
+        source = await download(self._ocsp.fetcher, url, self.state.source_hash)
         if source is None or source == self.state.source:
             return
         now = self.now()
@@ -88,7 +106,7 @@ class Keeper:
         for cause in new.trust_list.skipped:
             log.warn("An entry of the trust list is passed over: {cause}", cause=cause)
 
-    async def _save(self) -> bool:
+    async def save(self) -> bool:
         current = self.state
         if self._saved is not current:
             try:
@@ -109,20 +127,32 @@ class Keeper:
     def _initial_state(self, anchor: x509.Certificate) -> TrustState:
         """The saved state, unless the operator has installed a newer list or another anchor."""
         saved = self._saved if self._saved and self._saved.anchors.know(anchor) else None
-        if saved and saved.anchors.installed != anchor:
-            saved = attrs.evolve(saved, anchors=attrs.evolve(saved.anchors, installed=anchor))
-        anchors = saved.anchors.at(self.now()) if saved else Anchors(anchor, anchor)
-        try:
-            source = read_source(self._settings.first_list)
-            # TUC_PKI_001: no OCSP query for a list that is installed by hand.
-            first = rules.verify_list(source, anchors.current, self.now(), self._schema).trust_list
-        except Refused as refusal:
-            if saved is None:
+        if saved is None:
+            try:
+                return self._installed(Anchors(anchor, anchor))
+            except Refused as refusal:
                 raise SettingError("first_list", str(refusal)) from None
-            return saved
-        if saved and first.sequence <= saved.trust_list.sequence:
-            return saved
+        anchors = attrs.evolve(saved.anchors.at(self.now()), installed=anchor)
+        # To install the announced anchor, with a list under it, is to switch before its time.
+        early = anchors.waiting is not None and anchors.waiting.certificate == anchor
+        try:
+            installed = self._installed(Anchors(anchor, anchor) if early else anchors)
+            if installed.trust_list.sequence > saved.trust_list.sequence:
+                rules.check_validity(installed.trust_list, self.now(), self._grace)
+                return installed
+        except Refused as refusal:
+            self.passed_over = refusal
+        return saved if anchors == saved.anchors else attrs.evolve(saved, anchors=anchors)
+
+    def _installed(self, anchors: Anchors) -> TrustState:
+        # TUC_PKI_001: no OCSP query for a list that is installed by hand.
+        source = read_source(self._settings.first_list)
+        first = rules.verify_list(source, anchors.current, self.now(), self._schema).trust_list
         return TrustState(anchors.after(first), first, source)
+
+
+def _log_failure(refusal: Refused) -> None:
+    log.error("The trust list was not updated: {cause}", cause=str(refusal))
 
 
 async def check_signer_status(
@@ -133,7 +163,7 @@ async def check_signer_status(
     url: str | None = None,
 ) -> None:
     """Step 8: the address and the responder come from a list that is trusted already."""
-    url = url or rules.signer_ocsp_url(known, anchor)
+    url = rules.signer_ocsp_url(known, anchor) or url
     if url is None:
         raise Refused(Code.SERVICESUPPLYPOINT_MISSING, "no responder is listed for the anchor")
     try:

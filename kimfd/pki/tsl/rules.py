@@ -75,7 +75,7 @@ def check_validity(trust_list: TrustList, now: datetime, grace: timedelta) -> Re
 
 
 def announced_anchor(trust_list: TrustList) -> AnchorChange | None:
-    """TUC_PKI_013. A refusal here drops only the announcement; the list is still imported."""
+    """A refusal here drops only the announcement; the list is still imported."""
     match trust_list.announcements:
         case ():
             return None

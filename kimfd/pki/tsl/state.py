@@ -29,7 +29,7 @@ class Anchors:
     """The one from the configuration, from which the others descend."""
     current: x509.Certificate
     ocsp_url: str | None = None
-    """Where to ask about the first signer after a change of anchor."""
+    """From its announcement: where to ask about its signers, until a list says so."""
     waiting: AnchorChange | None = None
 
     def at(self, now: datetime) -> "Anchors":
@@ -45,9 +45,10 @@ class Anchors:
         except Refused as refusal:
             log.error("The announced anchor is ignored: {cause}", cause=str(refusal))
             change = None
-        if change is None or change.certificate == self.current:
-            change = self.waiting
-        return Anchors(self.installed, self.current, None, change)
+        if change is None:
+            return self
+        # To announce the current anchor is the way to withdraw a waiting one.
+        return attrs.evolve(self, waiting=None if change.certificate == self.current else change)
 
     def know(self, anchor: x509.Certificate) -> bool:
         return anchor in (self.installed, self.current, self.waiting and self.waiting.certificate)

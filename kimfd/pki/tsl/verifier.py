@@ -8,6 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IStreamClientEndpoint
+from twisted.logger import Logger
 from zope.interface import implementer
 
 from kimfd.fetch import Fetcher
@@ -22,6 +23,8 @@ from kimfd.pki.tsl.model import Authority, TrustList
 from kimfd.pki.tsl.settings import TSLSettings
 from kimfd.pki.verifier import ICertificateVerifier, Party
 from kimfd.services import Job, Stack
+
+log = Logger()
 
 TSL_SERVICE = Party("TSL service", C_ZD_TLS_S, frozenset({Role.TSL_SERVICE}))
 
@@ -41,10 +44,17 @@ class TSLVerifier(Stack):
         )
         self._judge = _Judge(self.keeper.state.trust_list, self._ocsp, settings)
 
+    def startService(self) -> None:
+        if refusal := self.keeper.passed_over:
+            log.info("first_list is passed over for the saved list: {cause}", cause=str(refusal))
+        Stack.startService(self)
+
     def stopService(self) -> Deferred[None]:
         stopping = Stack.stopService(self)
         self._ocsp.fetcher.close()
-        return stopping
+        # A list that a full disk has kept out so far must not be forgotten by a restart.
+        saving = stopping.addCallback(lambda _: Deferred.fromCoroutine(self.keeper.save()))
+        return saving.addCallback(lambda _: None)
 
     async def verify(self, certificate: x509.Certificate, profiles: Sequence[Profile]) -> Holder:
         while True:
@@ -58,8 +68,25 @@ class TSLVerifier(Stack):
 
     def _dial(self, tls: bool, host: str, port: int) -> IStreamClientEndpoint:
         if tls:
-            return self._network.verified(host, port, self, [TSL_SERVICE])
+            return self._network.verified(
+                host, port, _DownloadPointVerifier(self.keeper), [TSL_SERVICE]
+            )
         return self._network.plain(host, port)
+
+
+@implementer(ICertificateVerifier)
+class _DownloadPointVerifier:
+    """Goes by the list in use even when it has expired, or it could never be replaced.
+
+    What comes over this link counts only by its own signature.
+    """
+
+    def __init__(self, keeper: Keeper) -> None:
+        self._keeper = keeper
+
+    async def verify(self, certificate: x509.Certificate, profiles: Sequence[Profile]) -> Holder:
+        trust_list, now = self._keeper.state.trust_list, self._keeper.now()
+        return tuc018.check_certificate(certificate, trust_list, profiles, now).holder
 
 
 class _Judge:
