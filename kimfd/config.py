@@ -12,6 +12,7 @@ import attrs
 from kimfd import settings, text
 from kimfd.accounts.address import TEST_SUFFIX, AddressError, Domains, parse_domain
 from kimfd.accounts.settings import AccountSettings
+from kimfd.mail.delivery import Rules
 from kimfd.mail.settings import (
     REQUIRED_MAX_SIZE,
     MailSettings,
@@ -82,10 +83,18 @@ class Config:
     def domains(self) -> Domains:
         return Domains(frozenset(map(str.lower, self.host.domains)), self.ti.test_domains)
 
+    @property
+    def delivery_rules(self) -> Rules:
+        return Rules(self.host.name, self.host.postmaster, self.domains, self.mail)
+
     def warnings(self) -> Iterator[str]:
         """What works, but not as the TI demands."""
         if self.mail.max_size < REQUIRED_MAX_SIZE:
             yield "mail.max_size: below the 700MB that KIM demands"
+        if self.smtp and not self.relay:
+            yield "relay: without this section, mail for other providers is refused"
+        if self.relay and not self.ti.name_servers:
+            yield "ti.name_servers: without them, only the hosts in relay.routes can be reached"
 
 
 def load(file: Path) -> Config:

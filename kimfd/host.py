@@ -12,22 +12,26 @@ from twisted.logger import Logger
 
 from kimfd import config, settings
 from kimfd.accounts.login import PasswordChecker, make_portal
-from kimfd.mail import pop3, smtp
-from kimfd.mail.delivery import Rules
+from kimfd.mail import pop3, retention, smtp
 from kimfd.mail.dialogue import Surroundings
 from kimfd.mail.intake import Intake
 from kimfd.mail.office import PostOffice
-from kimfd.mail.settings import DialogueSettings
+from kimfd.mail.relay.courier import Courier
+from kimfd.mail.relay.service import Relay
+from kimfd.mail.retention import Retention
+from kimfd.mail.settings import DialogueSettings, RelaySettings
 from kimfd.net.dialer import Dialer
 from kimfd.net.gate import Handshake
 from kimfd.net.listener import Listener
+from kimfd.ops.logs import LogFiles
 from kimfd.pki.identity import Identity, IdentityFiles
 from kimfd.pki.plugins import VerifierContext, find_plugins
 from kimfd.pki.tls import ServerTLS, is_rsa
-from kimfd.pki.verifier import ICertificateVerifier, Party, identify
+from kimfd.pki.verifier import PROVIDER_SERVER, ICertificateVerifier, Party, identify
 from kimfd.services import Job, Stack, Threads
 from kimfd.settings import SettingError, below
 from kimfd.store.service import Store
+from kimfd.ti.resolver import Resolver
 
 log = Logger()
 
@@ -45,10 +49,12 @@ class Host(Stack):
         Stack.__init__(self)
         self.config = config.load(file)
         self.listeners: dict[str, Listener] = {}
+        self.log_files: LogFiles | None = None
         self._folder = file.absolute().parent
         self._reactor = reactor
         self._clock: IReactorTime = clock or reactor
         with config.errors_of(file):
+            self._add_log()
             self._add_foundations()
             self._add_mail()
             if not self.listeners:
@@ -62,7 +68,10 @@ class Host(Stack):
     def _add_foundations(self) -> None:
         reactor, clock, tls = self._reactor, self._clock, self.config.tls
         self._server_identities = _load_identities("tls.server", tls.server)
-        self.dialer = Dialer(reactor, clock, _load_identities("tls.client", tls.client))
+        name_servers = self.config.ti.name_servers
+        self._resolver = Resolver(name_servers, self.add(Threads(reactor, "dns", 16)))
+        resolve = self._resolver.addresses if name_servers else None
+        self.dialer = Dialer(reactor, clock, _load_identities("tls.client", tls.client), resolve)
         self.store = self.add(Store(reactor, clock, self.config.store))
         self._pki_threads = self.add(Threads(reactor, "pki", 2))
         self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
@@ -89,15 +98,35 @@ class Host(Stack):
         return self.add(verifier) if IService.providedBy(verifier) else verifier
 
     def _add_mail(self) -> None:
-        host = self.config.host
-        rules = Rules(host.name, host.postmaster, self.config.domains, self.config.mail)
-        self.office = PostOffice(self.store, self._clock, rules)
+        self.office = PostOffice(self.store, self._clock, self.config.delivery_rules)
+        sweep = Retention(self.store, self._clock, self.config.mail).sweep
+        self.retention = self.add(Job(self._clock, "Retention", retention.INTERVAL, sweep))
+        if self.config.relay:
+            self._add_relay(self.config.relay)
         if self.config.smtp:
             sending = smtp.SMTPFactory(self._surroundings(self.config.smtp), Intake(self.office))
             self._listen("smtp", self.config.smtp, smtp.PARTIES, sending)
         if self.config.pop3:
             fetching = pop3.POP3Factory(self._surroundings(self.config.pop3), self.store)
             self._listen("pop3", self.config.pop3, pop3.PARTIES, fetching)
+
+    def _add_relay(self, section: RelaySettings) -> None:
+        if not self.config.tls.client:
+            raise SettingError("tls.client", "is missing, and [relay] needs a certificate")
+        verifier = self._verifier("relay", section.verifier)
+        dial = functools.partial(self.dialer.verified, verifier=verifier, parties=[PROVIDER_SERVER])
+        name, clock = self.config.host.name, self._clock
+        courier = Courier(self.store, self._resolver, dial, clock, name, section)
+        self.relay = self.add(Relay(self.office, courier, self._reactor, clock, section))
+
+    def _add_log(self) -> None:
+        section = self.config.log
+        if section.folder is not None:
+            files = self.log_files = LogFiles(section.folder, section.retention, self._clock)
+            threads = self.add(Threads(self._reactor, "logs", 1))
+            self.add(
+                Job(self._clock, "Deleting logs", _HOUR, lambda: threads.run(files.delete_old))
+            )
 
     def _surroundings(self, section: DialogueSettings) -> Surroundings:
         return Surroundings(section, self._portal, self._clock, self._reactor)

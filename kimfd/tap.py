@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from twisted.application.service import IService
+from twisted.logger import ILogObserver
 from twisted.python import usage
 
 from kimfd.config import ConfigError
 from kimfd.host import Host
 from kimfd.ops import process
+from kimfd.ops.logs import LogFiles
 from kimfd.sandbox.ports import DEFAULT_BASE, HIGHEST_BASE
 from kimfd.sandbox.service import Sandbox
 from kimfd.services import Stack, StartError
@@ -44,7 +46,7 @@ def makeService(options: Options) -> IService:
     top = _Top(foreground=bool(options.parent and options.parent["nodaemon"]))
     with _plain_errors():
         if options["config"]:
-            top.add(Host(Path(options["config"]), reactor))
+            top.log_files = top.add(Host(Path(options["config"]), reactor)).log_files
         else:
             top.add(Sandbox(Path(options["sandbox"]), options["port-base"], reactor))
     return top
@@ -55,6 +57,12 @@ class _Top(Stack):
         Stack.__init__(self)
         # In the background, only an exception gets through to the twistd that waits at the shell.
         self._errors = _plain_errors if foreground else nullcontext
+        self.log_files: LogFiles | None = None
+
+    def setServiceParent(self, parent: Any) -> None:
+        Stack.setServiceParent(self, parent)
+        if self.log_files is not None:  # twistd takes the application's observer over its own
+            parent.setComponent(ILogObserver, self.log_files)
 
     def privilegedStartService(self) -> None:
         with self._errors():
@@ -71,4 +79,5 @@ def _plain_errors() -> Iterator[None]:
     try:
         yield
     except (ConfigError, StartError) as error:
-        sys.exit(f"kimfd: {error}")
+        print(f"kimfd: {error}", file=sys.__stderr__)
+        sys.exit(1)

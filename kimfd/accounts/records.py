@@ -52,5 +52,9 @@ def every(tx: Transaction) -> list[Account]:
     return [_account(row) for row in tx.all(f"{_SELECT} ORDER BY address_key")]
 
 
+def deregistered_by(tx: Transaction, moment: int) -> list[Account]:
+    return [_account(row) for row in tx.all(f"{_SELECT} WHERE deregistered_at <= ?", moment)]
+
+
 def _account(row: Row) -> Account:
     return Account(row[0], Address(row[1]), *row[2:])

@@ -6,6 +6,7 @@ from kimfd import __version__
 from kimfd.cli.account import account
 from kimfd.cli.check_config import check_config
 from kimfd.cli.dns_records import dns_records
+from kimfd.cli.queue import queue
 from kimfd.cli.sandbox import sandbox
 from kimfd.cli.shared import Commands, config_option
 from kimfd.cli.trust import check_cert, check_tsl
@@ -14,7 +15,7 @@ from kimfd.cli.trust import check_cert, check_tsl
 @click.group(
     "kimfd",
     cls=Commands,
-    commands=[account, check_cert, check_config, check_tsl, dns_records, sandbox],
+    commands=[account, check_cert, check_config, check_tsl, dns_records, queue, sandbox],
 )
 @click.version_option(__version__, prog_name="kimfd")
 @config_option

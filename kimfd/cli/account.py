@@ -7,7 +7,7 @@ import time
 import click
 
 from kimfd import text
-from kimfd.accounts import lockout, passwords, records
+from kimfd.accounts import lockout, passwords, records, retirement
 from kimfd.accounts.address import Address
 from kimfd.accounts.records import Account, AddressTaken
 from kimfd.cli.shared import (
@@ -51,6 +51,8 @@ def add(address: Address, telematik_id: str | None, as_json: bool) -> None:
         raise click.ClickException(cause)
     password_hash = passwords.make_hash(password)
     with open_store(config) as store, store.writing() as tx:
+        if retirement.belonged_to_another(tx, address, telematik_id):
+            raise click.ClickException(f"{address} can only return to its former Telematik-ID")
         try:
             added = records.add(tx, address, password_hash, telematik_id, int(time.time()))
         except AddressTaken as error:

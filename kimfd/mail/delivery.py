@@ -9,14 +9,16 @@ from itertools import groupby
 
 import attrs
 
-from kimfd.accounts import records
-from kimfd.accounts.address import Domains
-from kimfd.mail import mailbox, queue
+from kimfd.accounts import absence, records
+from kimfd.accounts.address import Address, Domains
+from kimfd.accounts.records import Account
+from kimfd.mail import mailbox, vacation
 from kimfd.mail.dsn import Action, Outcome, render_report
 from kimfd.mail.envelope import Envelope, Notify, Recipient
 from kimfd.mail.headers import Headers
 from kimfd.mail.message import Mail
 from kimfd.mail.profile import Fault
+from kimfd.mail.relay import queue
 from kimfd.mail.settings import MailSettings
 from kimfd.store import blobs
 from kimfd.store.blobs import Blob
@@ -106,6 +108,7 @@ class Delivery:
         else:
             mailbox.put(self.tx, account, blob, mail.envelope.sender, self.now, self._expiry(mail))
             outcome = Outcome(recipient, Action.DELIVERED, "2.0.0")
+            self._reply_if_absent(mail, account)
         failure = outcome.diagnostic and f"failed: {outcome.diagnostic}"
         self.note(mail, recipient, failure or "delivered")
         return outcome
@@ -136,8 +139,19 @@ class Delivery:
             now=self.now,
             fault=fault,
         )
-        blob = blobs.add_inline(self.tx, report)
-        envelope = Envelope(None, (Recipient(mail.envelope.sender, Notify.NEVER),))
+        self._send_own(report, mail.envelope.sender)
+
+    def _reply_if_absent(self, mail: Mail, account: Account) -> None:
+        notice, sender = absence.load(self.tx, account), mail.envelope.sender
+        if sender and notice.applies(self.now) and vacation.deserves_reply(mail, account.address):
+            interval, host = self._rules.settings.out_of_office_interval, self._rules.host_name
+            if absence.claim_reply(self.tx, account, sender, self.now, interval):
+                reply = vacation.render_reply(mail, account.address, notice.message, host, self.now)
+                self._send_own(reply, sender)
+
+    def _send_own(self, content: bytes, to: Address) -> None:
+        blob = blobs.add_inline(self.tx, content)
+        envelope = Envelope(None, (Recipient(to, Notify.NEVER),))
         self._route(Mail(blob.id, envelope, Headers.parse(b""), self.now), blob)
 
 

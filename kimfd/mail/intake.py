@@ -98,7 +98,8 @@ class Intake:
         refusal = _refusal(mail, f"{code} {violation.fault.value}: {violation.cause}", not complete)
         # Another Fachdienst would add a report of its own to a refusal, so it is told 250. But
         # what we accept we must report, and the null sender cannot be told anything.
-        if origin.from_provider and (mail.envelope.sender is None or not complete):
+        can_report = mail.envelope.sender is not None and self.office.relays
+        if origin.from_provider and not (can_report and complete):
             return refusal
         try:
             await self.office.store.check_room()

@@ -48,8 +48,23 @@ def entries(tx: Transaction, owner: Account, now: int) -> list[Entry]:
     return [Entry(entry_id, sender, Blob(*blob)) for entry_id, sender, *blob in rows]
 
 
-def delete(tx: Transaction, entry_ids: Iterable[str]) -> None:
-    """An entry that another session has deleted first is passed over."""
+def expired(tx: Transaction, now: int, limit: int) -> list[str]:
+    rows = tx.all("SELECT id FROM mailbox WHERE expires_at <= ? LIMIT ?", now, limit)
+    return [entry_id for (entry_id,) in rows]
+
+
+def oldest(tx: Transaction, owner: Account, limit: int) -> list[str]:
+    rows = tx.all(
+        "SELECT id FROM mailbox WHERE account_id = ? ORDER BY id LIMIT ?", owner.id, limit
+    )
+    return [entry_id for (entry_id,) in rows]
+
+
+def delete(tx: Transaction, entry_ids: Iterable[str]) -> int:
+    """How many there were. One that another session has deleted first is passed over."""
+    count = 0
     for entry_id in entry_ids:
         if row := tx.one("DELETE FROM mailbox WHERE id = ? RETURNING blob_id", entry_id):
             blobs.release(tx, row[0])
+            count += 1
+    return count

@@ -22,10 +22,14 @@ class PostOffice:
         self.postmaster = rules.postmaster
         self.domains = rules.domains
         self.settings = rules.settings
-        self.on_queued: Callable[[str], None] = lambda domain: None
-        """Told of each domain for which mail has entered the queue."""
+        self.on_queued: Callable[[str], None] | None = None
+        """Set by the relay, to be told of each domain for which mail has entered the queue."""
         self._clock = clock
         self._rules = rules
+
+    @property
+    def relays(self) -> bool:
+        return self.on_queued is not None
 
     def now(self) -> int:
         return int(self._clock.seconds())
@@ -60,5 +64,6 @@ class PostOffice:
                 recipient=event.recipient,
                 result=event.result,
             )
-        for domain in delivery.queued_domains:
-            self.on_queued(domain)
+        if self.on_queued is not None:
+            for domain in delivery.queued_domains:
+                self.on_queued(domain)

@@ -1,6 +1,7 @@
 """The arguments of MAIL and RCPT, read and written (RFC 5321, 1870, 3461, 4954 and 6152)."""
 
 import re
+from collections.abc import Set
 
 from kimfd.accounts.address import Address, AddressError
 from kimfd.mail.dialogue import Rejected
@@ -45,6 +46,33 @@ def parse_rcpt(argument: str, postmaster: str) -> Recipient:
     except AddressError as error:
         raise Rejected(f"550 5.1.3 Not a KIM address: {error}") from None
     return Recipient(address, notify, orcpt)
+
+
+def format_mail(envelope: Envelope, size: int, offers: Set[str]) -> str:
+    """With the parameters that a server with these extensions takes."""
+    words = [f"MAIL FROM:<{envelope.sender or ''}>"]
+    if "SIZE" in offers:
+        words.append(f"SIZE={size}")
+    if "8BITMIME" in offers and envelope.eight_bit:
+        words.append("BODY=8BITMIME")
+    if "DSN" in offers and envelope.ret:
+        words.append(f"RET={envelope.ret}")
+    if "DSN" in offers and envelope.envid:
+        words.append(f"ENVID={_encode_xtext(envelope.envid)}")
+    return " ".join(words)
+
+
+def format_rcpt(recipient: Recipient, offers: Set[str]) -> str:
+    words = [f"RCPT TO:<{recipient.address}>"]
+    if "DSN" in offers and recipient.notify is not None:
+        words.append(f"NOTIFY={','.join(str(event.name) for event in recipient.notify) or 'NEVER'}")
+    if "DSN" in offers and recipient.orcpt:
+        words.append(f"ORCPT={_encode_xtext(recipient.orcpt)}")
+    return " ".join(words)
+
+
+def _encode_xtext(text: str) -> str:
+    return re.sub(r"[ +=]", lambda character: f"+{ord(character[0]):02X}", text)
 
 
 def _split(argument: str, verb: str, keyword: str, known: set[str]) -> tuple[str, dict[str, str]]:

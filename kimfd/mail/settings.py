@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import attrs
 
+from kimfd.accounts.address import AddressError, parse_domain
 from kimfd.net.listener import ListenerSettings
-from kimfd.settings import Duration, Port, Size, at_least, duration, size
+from kimfd.settings import Duration, Port, Server, SettingError, Size, at_least, duration, size
 
 REQUIRED_MAX_SIZE = size("700MB")
 """Tab_Konfig_Parameter: a provider in the TI must take mails of this size."""
@@ -21,6 +22,10 @@ class MailSettings:
     retention: Duration = attrs.field(default=duration("90d"), validator=_POSITIVE)
     longest_retention: Duration = attrs.field(default=duration("365d"), validator=_POSITIVE)
     generated_retention: Duration = attrs.field(default=duration("90d"), validator=_POSITIVE)
+    # A_2155: a month, and the longest one.
+    deregistered_retention: Duration = attrs.field(default=duration("31d"), validator=_POSITIVE)
+    # RFC 5230, 4.1.
+    out_of_office_interval: Duration = attrs.field(default=duration("7d"), validator=_POSITIVE)
 
 
 @attrs.frozen(kw_only=True)
@@ -47,6 +52,10 @@ class Route:
     host: str | None = None
     port: Port = Port(465)
 
+    def __attrs_post_init__(self) -> None:
+        if self.host is not None and Server.from_setting(self.host).port is not None:
+            raise SettingError("host", "takes no port; that has its own key")
+
 
 @attrs.frozen(kw_only=True)
 class RelaySettings:
@@ -56,3 +65,10 @@ class RelaySettings:
     delay_report_after: Duration = duration("30m")
     retry_interval: Duration = attrs.field(default=duration("15m"), validator=_POSITIVE)
     retry_period: Duration = attrs.field(default=duration("2h"), validator=_POSITIVE)
+
+    def __attrs_post_init__(self) -> None:
+        for domain in self.routes:
+            try:
+                parse_domain(domain)
+            except AddressError as error:
+                raise SettingError("routes", f"{domain!r}: {error}") from None

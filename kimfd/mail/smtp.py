@@ -192,6 +192,8 @@ class SMTPServer(Dialogue, smtp.ESMTP):
             raise Rejected("550 5.7.1 Relaying denied: not a domain of this provider")
         if not domains.is_inside_ti(address):  # A_2185
             raise Rejected("550 5.7.1 The recipient is outside the TI")
+        if not self._office.relays:
+            raise Rejected("550 5.4.4 This host sends no mail to other providers")
 
 
 class SMTPFactory(smtp.SMTPFactory):

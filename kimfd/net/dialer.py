@@ -1,20 +1,21 @@
 """Outgoing connections. A verified one checks the server's type, role and name in the handshake."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import attrs
 from cryptography import x509
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.endpoints import HostnameEndpoint
-from twisted.internet.error import ConnectionClosed
+from twisted.internet.endpoints import HostnameEndpoint, TCP4ClientEndpoint, TCP6ClientEndpoint
+from twisted.internet.error import ConnectError, ConnectionClosed
 from twisted.internet.interfaces import IProtocol, IReactorTime, IStreamClientEndpoint
 from twisted.internet.protocol import Factory
 from zope.interface import implementer
 
 from kimfd.net.gate import Gate, Handshake, HandshakeFailed, HandshakeTimeout
 from kimfd.pki.identity import Identity
-from kimfd.pki.names import check_host_name
+from kimfd.pki.names import check_host_name, is_ip_address
 from kimfd.pki.tls import ClientTLS, client_contexts
 from kimfd.pki.verifier import ICertificateVerifier, Party, Peer, identify
 
@@ -35,13 +36,42 @@ class _Endpoint:
 
 
 class Dialer:
-    def __init__(self, reactor: Any, clock: IReactorTime, identities: Sequence[Identity]) -> None:
+    """`resolve` gives a host's addresses; without it the system's resolver is asked."""
+
+    def __init__(
+        self,
+        reactor: Any,
+        clock: IReactorTime,
+        identities: Sequence[Identity],
+        resolve: Callable[[str], Awaitable[Sequence[str]]] | None = None,
+    ) -> None:
+        self._resolve = resolve
         self._reactor = reactor
         self._clock = clock
         self._contexts = client_contexts(identities)
 
     def plain(self, host: str, port: int) -> IStreamClientEndpoint:
-        return HostnameEndpoint(self._reactor, host, port, timeout=CONNECT_TIMEOUT)
+        resolve = self._resolve
+        if resolve is None and not is_ip_address(host):
+            return HostnameEndpoint(self._reactor, host, port, timeout=CONNECT_TIMEOUT)
+
+        async def attempt(address: str, factory: Any) -> IProtocol:
+            kind = TCP6ClientEndpoint if ":" in address else TCP4ClientEndpoint
+            protocol: IProtocol = await kind(self._reactor, address, port, CONNECT_TIMEOUT).connect(
+                factory
+            )
+            return protocol
+
+        async def connect(factory: Any) -> IProtocol:
+            *others, last = (
+                [host] if resolve is None or is_ip_address(host) else await resolve(host)
+            )
+            for address in others:
+                with suppress(ConnectError):
+                    return await attempt(address, factory)
+            return await attempt(last, factory)
+
+        return _Endpoint(connect)
 
     def verified(
         self, host: str, port: int, verifier: ICertificateVerifier, parties: Sequence[Party]

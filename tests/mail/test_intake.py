@@ -101,8 +101,8 @@ class VerdictTests(HostCase):
         self.assertStarts(await peer.send(mail, "", BOB), "554")
         self.assertEqual(await provider.fetch(BOB), [])
         [(sender, recipient, report)] = await provider.query(
-            "SELECT sender, address, content FROM queue JOIN blobs ON blobs.id = blob_id"
-            " JOIN queue_recipients ON queue_id = queue.id"
+            "SELECT sender, address, content FROM queued_mails, queue_recipients"
+            " JOIN blobs ON blobs.id = blob_id"
         )
         self.assertEqual((sender, recipient, fault_of(report)), ("", DORA, "fdgerr_2"))
 

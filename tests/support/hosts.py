@@ -67,6 +67,7 @@ def write_config(folder, domain=DOMAIN, **sections):
         "verifiers": {"ca-file": {"file": str(pki().ca_bundle)}},
         "smtp": listener,
         "pop3": listener,
+        "relay": {"verifier": "ca-file"},
     }
     for name, keys in sections.items():
         config[name] = None if keys is None else {**config.get(name, {}), **keys}

@@ -1,0 +1,1 @@
+"""Mail for other providers: queue -> service -> pool -> client, and `schedule` for the outcome."""

@@ -1,0 +1,157 @@
+"""The queue in the store. A recipient stays in it until it is handed over or has failed."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from kimfd.accounts.address import Address
+from kimfd.mail.dsn import Action, Outcome
+from kimfd.mail.envelope import Envelope, Notify, Recipient
+from kimfd.mail.headers import Headers
+from kimfd.mail.message import Mail
+from kimfd.store import blobs
+from kimfd.store.blobs import Blob
+from kimfd.store.sql import Row, Transaction, Value, new_id
+
+
+@attrs.frozen
+class Entry:
+    """A mail with its waiting recipients in one domain."""
+
+    id: str
+    domain: str
+    due_at: int
+    attempts: int
+    delay_reported: bool = attrs.field(converter=bool)
+    claimed_at: int | None
+    mail: Mail
+    blob: Blob
+    setbacks: tuple[Outcome, ...]
+
+
+def add(tx: Transaction, mail: Mail, blob: Blob, domain: str) -> None:
+    entry_id, envelope = new_id(), mail.envelope
+    if tx.one("SELECT 1 FROM queued_mails WHERE id = ?", mail.id) is None:
+        tx.execute(
+            "INSERT INTO queued_mails (id, blob_id, sender, ret, envid, eight_bit, arrived_at,"
+            " headers) VALUES (?,?,?,?,?,?,?,?)",
+            *(mail.id, blob.id, str(envelope.sender or ""), envelope.ret, envelope.envid),
+            *(int(envelope.eight_bit), mail.arrived_at, mail.headers.raw),
+        )
+        blobs.hold(tx, blob.id)
+    sql = "INSERT INTO queue (id, mail_id, domain, due_at) VALUES (?,?,?,?)"
+    tx.execute(sql, entry_id, mail.id, domain, mail.arrived_at)
+    for position, recipient in enumerate(envelope.recipients):
+        _add_recipient(tx, entry_id, position, recipient, None)
+
+
+def select(tx: Transaction, entry_or_mail_id: str | None = None) -> list[str]:
+    """The ids of all entries, or of those that the id names."""
+    if entry_or_mail_id is None:
+        return _ids(tx, "ORDER BY id")
+    return _ids(tx, "WHERE id = ? OR mail_id = ? ORDER BY id", entry_or_mail_id, entry_or_mail_id)
+
+
+def due(tx: Transaction, domain: str, now: int, limit: int, arrived_by: int | None) -> list[str]:
+    return _ids(
+        tx,
+        "WHERE claimed_at IS NULL AND domain = ? AND due_at <= ?"
+        " AND (SELECT arrived_at FROM queued_mails WHERE queued_mails.id = mail_id) <= ?"
+        " ORDER BY due_at, id LIMIT ?",
+        *(domain, now, 2**62 if arrived_by is None else arrived_by, limit),
+    )
+
+
+def due_domains(tx: Transaction, now: int) -> list[str]:
+    sql = "SELECT DISTINCT domain FROM queue WHERE claimed_at IS NULL AND due_at <= ?"
+    return [domain for (domain,) in tx.all(sql, now)]
+
+
+def claim(tx: Transaction, domain: str, now: int) -> Entry | None:
+    """The next due entry, which nothing else touches until it is rescheduled or removed."""
+    for entry_id in due(tx, domain, now, 1, None):
+        tx.execute("UPDATE queue SET claimed_at = ? WHERE id = ?", now, entry_id)
+        return load(tx, entry_id)
+    return None
+
+
+def make_due(tx: Transaction, entry_id: str, now: int) -> None:
+    tx.execute("UPDATE queue SET due_at = ? WHERE id = ? AND due_at > ?", now, entry_id, now)
+
+
+def resume(tx: Transaction, now: int) -> None:
+    """At a start: what the last run had claimed is free, and nothing waits."""
+    sql = (
+        "UPDATE queue SET claimed_at = NULL, due_at = ? WHERE claimed_at IS NOT NULL OR due_at > ?"
+    )
+    tx.execute(sql, now, now)
+
+
+def reschedule(
+    tx: Transaction, entry: Entry, setbacks: Sequence[Outcome], due_at: int, delay_reported: bool
+) -> None:
+    """Count an attempt, and keep only the recipients of `setbacks`."""
+    tx.execute("DELETE FROM queue_recipients WHERE queue_id = ?", entry.id)
+    for position, setback in enumerate(setbacks):
+        _add_recipient(tx, entry.id, position, setback.recipient, setback)
+    tx.execute(
+        "UPDATE queue SET due_at = ?, attempts = ?, delay_reported = ?, claimed_at = NULL"
+        " WHERE id = ?",
+        *(due_at, entry.attempts + 1, int(delay_reported), entry.id),
+    )
+
+
+def remove(tx: Transaction, entry: Entry) -> None:
+    tx.execute("DELETE FROM queue_recipients WHERE queue_id = ?", entry.id)
+    tx.execute("DELETE FROM queue WHERE id = ?", entry.id)
+    if tx.one("SELECT 1 FROM queue WHERE mail_id = ? LIMIT 1", entry.mail.id) is None:
+        tx.execute("DELETE FROM queued_mails WHERE id = ?", entry.mail.id)
+        blobs.release(tx, entry.blob.id)
+
+
+def load(tx: Transaction, entry_id: str) -> Entry:
+    [row] = tx.all(
+        "SELECT domain, due_at, attempts, delay_reported, claimed_at, mail_id, sender, ret, envid,"
+        f" eight_bit, arrived_at, headers, {blobs.COLUMNS} FROM queue"
+        " JOIN queued_mails ON queued_mails.id = mail_id JOIN blobs ON blobs.id = blob_id"
+        " WHERE queue.id = ?",
+        entry_id,
+    )
+    domain, due_at, attempts, delay_reported, claimed_at = row[:5]
+    mail_id, sender, ret, envid, eight_bit, arrived_at, headers = row[5:12]
+    rows = tx.all(
+        "SELECT address, notify, orcpt, status, diagnostic, remote_host FROM queue_recipients"
+        " WHERE queue_id = ? ORDER BY position",
+        entry_id,
+    )
+    recipients = tuple(map(_recipient, rows))
+    setbacks = tuple(Outcome(_recipient(r), Action.DELAYED, *r[3:]) for r in rows if r[3])
+    envelope = Envelope(
+        Address(sender) if sender else None, recipients, ret, envid, bool(eight_bit)
+    )
+    mail = Mail(mail_id, envelope, Headers.parse(bytes(headers)), arrived_at)
+    blob = Blob(*row[12:])
+    return Entry(
+        entry_id, domain, due_at, attempts, delay_reported, claimed_at, mail, blob, setbacks
+    )
+
+
+def _ids(tx: Transaction, condition: str, *values: Value) -> list[str]:
+    return [entry_id for (entry_id,) in tx.all(f"SELECT id FROM queue {condition}", *values)]
+
+
+def _recipient(row: Row) -> Recipient:
+    address, notify, orcpt = row[:3]
+    return Recipient(Address(address), None if notify is None else Notify(notify), orcpt)
+
+
+def _add_recipient(
+    tx: Transaction, entry_id: str, position: int, recipient: Recipient, setback: Outcome | None
+) -> None:
+    notify = None if recipient.notify is None else recipient.notify.value
+    state = (setback.status, setback.diagnostic, setback.remote_host) if setback else (None,) * 3
+    tx.execute(
+        "INSERT INTO queue_recipients (queue_id, address, position, notify, orcpt, status,"
+        " diagnostic, remote_host) VALUES (?,?,?,?,?,?,?,?)",
+        *(entry_id, recipient.address.text, position, notify, recipient.orcpt, *state),
+    )
