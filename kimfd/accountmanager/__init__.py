@@ -1,0 +1,1 @@
+"""The Account Manager: AccountMgmt, AccountLimit and ServiceInformation."""

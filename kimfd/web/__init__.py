@@ -1,0 +1,1 @@
+"""HTTP for the services: decide after the headers, then stream the body within bounds."""
