@@ -1,5 +1,7 @@
-"""`kimfd sandbox`: make a sandbox's trust fail, to try a client's error paths."""
+"""`kimfd sandbox`: sign card tokens, and make trust fail to try a client's error paths."""
 
+import json
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,14 +10,42 @@ import click
 
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Refused
+from kimfd.pki.identity import Identity
+from kimfd.sandbox.token import find_card, make_token
 from kimfd.sandbox.trust.controls import Controls
+from kimfd.settings import SettingError
 
 folder_argument = click.argument("folder", metavar="DIR", type=Path)
 
 
 @click.group()
 def sandbox() -> None:
-    """Revoke certificates or switch OCSP off in a sandbox. A running one follows at once."""
+    """Sign tokens, revoke certificates or switch OCSP off. A running sandbox follows at once."""
+
+
+@sandbox.command()
+@folder_argument
+@click.argument("name", metavar="ADDRESS")
+def token(folder: Path, name: str) -> None:
+    """Print a token for the Account Manager, signed by the card of an account in DIR.
+
+    A Telematik-ID or a voucher's reference id works in place of ADDRESS.
+    """
+    file = folder / "sandbox.json"
+    try:
+        files = find_card(json.loads(file.read_bytes()), name)
+    except OSError as error:
+        raise click.ClickException(
+            f"cannot read {file}: {error.strerror}; `twistd -n kimfd --sandbox DIR` writes it"
+        ) from None
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise click.ClickException(f"{file} is damaged; start the sandbox again") from None
+    if files is None:
+        raise click.ClickException(f"{file} has no card for {name}")
+    try:
+        click.echo(make_token(Identity.load(files), time.time()))
+    except SettingError as error:
+        raise click.ClickException(error.cause) from None
 
 
 @sandbox.command()

@@ -1,5 +1,6 @@
 """The seam at which certificates are judged, and the parties that we talk to."""
 
+import enum
 from collections.abc import Awaitable, Sequence
 
 import attrs
@@ -26,13 +27,23 @@ class ICertificateVerifier(Interface):
         """
 
 
+class Roles(enum.Enum):
+    """Admitting every role has to be spelt out: an empty set of roles admits nobody."""
+
+    ANY = enum.auto()
+
+
 @attrs.frozen
 class Party:
     """A kind of peer: one that shows a certificate of this type with one of these roles."""
 
     name: str
     profile: Profile
-    roles: frozenset[str]
+    roles: frozenset[str] | Roles
+
+    def admits(self, holder: Holder) -> bool:
+        has_role = self.roles is Roles.ANY or bool(self.roles & holder.roles)
+        return has_role and self.profile == holder.profile
 
 
 # A_2144, A_2228: the certificates of client modules and of other Fachdienste.
@@ -66,6 +77,6 @@ async def identify(
 def _party_of(holder: Holder, parties: Sequence[Party]) -> Party:
     # TUC_PKI_018 only reports the roles. Judging them here means that no verifier can forget to.
     for party in parties:
-        if party.profile == holder.profile and party.roles & holder.roles:
+        if party.admits(holder):
             return party
     raise Refused(None, f"this {holder.profile.name} certificate has no role that is admitted here")
