@@ -4,6 +4,7 @@ import click
 
 from kimfd import __version__
 from kimfd.cli.account import account
+from kimfd.cli.certificate import certificate
 from kimfd.cli.check_config import check_config
 from kimfd.cli.dns_records import dns_records
 from kimfd.cli.queue import queue
@@ -15,7 +16,16 @@ from kimfd.cli.trust import check_cert, check_tsl
 @click.group(
     "kimfd",
     cls=Commands,
-    commands=[account, check_cert, check_config, check_tsl, dns_records, queue, sandbox],
+    commands=[
+        account,
+        certificate,
+        check_cert,
+        check_config,
+        check_tsl,
+        dns_records,
+        queue,
+        sandbox,
+    ],
 )
 @click.version_option(__version__, prog_name="kimfd")
 @config_option

@@ -9,13 +9,10 @@ from typing import Any
 
 import click
 from cryptography import x509
-from twisted.internet import task
-from twisted.internet.defer import Deferred
 
 from kimfd import settings
+from kimfd.cli.online import Online, run_online
 from kimfd.cli.shared import iso
-from kimfd.fetch import Fetcher, FetchError
-from kimfd.net.dialer import Dialer
 from kimfd.pki import tuc018
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Code, Refused
@@ -27,7 +24,6 @@ from kimfd.pki.tsl.files import read_anchor, read_source
 from kimfd.pki.tsl.keeper import check_signer_status
 from kimfd.pki.tsl.reader import read_list
 from kimfd.pki.tsl.rules import SignedList
-from kimfd.services import Threads
 
 _OCSP_TIMEOUT = 10
 _SKIPPED = Refused(Code.NO_OCSP_CHECK, "the status was not asked for")
@@ -163,36 +159,13 @@ def _finish(check_status: Callable[[OCSPClient], Coroutine[Any, Any, None]] | No
         _say("warning", "OCSP", _SKIPPED)
     else:
         with _step("OCSP"):
-            _run_online(check_status)
+            run_online(lambda online: check_status(_ocsp_client(online)))
         _say("ok", "OCSP", "good")
     click.echo("accepted")
 
 
-def _run_online(check_status: Callable[[OCSPClient], Coroutine[Any, Any, None]]) -> None:
-    refusals: list[Refused] = []
-
-    async def main(reactor: Any) -> None:
-        def dial(tls: bool, host: str, port: int) -> Any:
-            if tls:
-                raise FetchError("OCSP responders in the TI speak plain HTTP")
-            return Dialer(reactor, reactor, []).plain(host, port)
-
-        threads = Threads(reactor, "pki", 1)
-        threads.startService()
-        try:
-            await check_status(
-                OCSPClient(Fetcher(reactor, reactor, dial), threads, reactor, _OCSP_TIMEOUT)
-            )
-        except Refused as refusal:
-            refusals.append(refusal)
-
-    try:
-        task.react(lambda reactor: Deferred.fromCoroutine(main(reactor)))
-    except SystemExit as end:
-        if end.code:
-            raise
-    if refusals:
-        raise refusals[0]
+def _ocsp_client(online: Online) -> OCSPClient:
+    return OCSPClient(online.fetcher, online.threads, online.clock, _OCSP_TIMEOUT)
 
 
 @contextmanager
