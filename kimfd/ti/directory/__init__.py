@@ -1,0 +1,1 @@
+"""The client of the TI's directory (Verzeichnisdienst, VZD)."""
