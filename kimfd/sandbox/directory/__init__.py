@@ -1,0 +1,1 @@
+"""A directory (VZD) for the sandbox: LDAPS and REST over the same entries."""
