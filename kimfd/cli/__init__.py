@@ -11,6 +11,7 @@ from kimfd.cli.queue import queue
 from kimfd.cli.sandbox import sandbox
 from kimfd.cli.shared import Commands, config_option
 from kimfd.cli.trust import check_cert, check_tsl
+from kimfd.cli.voucher import voucher
 
 
 @click.group(
@@ -25,6 +26,7 @@ from kimfd.cli.trust import check_cert, check_tsl
         dns_records,
         queue,
         sandbox,
+        voucher,
     ],
 )
 @click.version_option(__version__, prog_name="kimfd")
