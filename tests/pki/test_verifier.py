@@ -5,7 +5,7 @@ from kimfd.pki.certificates import Holder
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.oids import Role
 from kimfd.pki.profiles import C_CM_TLS_CS, C_FD_TLS_C, C_FD_TLS_S
-from kimfd.pki.verifier import CLIENT_MODULE, PROVIDER_CLIENT, Peer, identify
+from kimfd.pki.verifier import CLIENT_MODULE, PROVIDER_CLIENT, Party, Peer, Roles, identify
 from tests.pki.test_issuer import issue
 
 
@@ -39,6 +39,12 @@ class IdentifyTests(SynchronousTestCase):
             holder = Holder.of(issue(profile, role=role), profile)
             failure = self.failureResultOf(self.identify(succeed(holder)), Refused)
             self.assertIn("no role that is admitted", failure.value.reason)
+
+    def test_any_role_is_admitted_only_by_name_and_for_the_right_type(self):
+        holder = Holder.of(issue(C_FD_TLS_C, role=Role.DIRECTORY), C_FD_TLS_C)
+        self.assertTrue(Party("all", C_FD_TLS_C, Roles.ANY).admits(holder))
+        self.assertFalse(Party("none", C_FD_TLS_C, frozenset()).admits(holder))
+        self.assertFalse(Party("servers", C_FD_TLS_S, Roles.ANY).admits(holder))
 
     def test_a_refusal_passes_unchanged(self):
         refusal = Refused(Code.CERT_REVOKED, "since noon")
