@@ -18,7 +18,7 @@ from kimfd.pki.issuing.cmp.requests import (
 )
 from kimfd.pki.issuing.interface import IssuerError
 
-MAX_SIZE = 128 * 1024
+MAX_SIZE = 64 * 1024
 
 
 @attrs.frozen
@@ -56,6 +56,8 @@ def read(der: bytes, turn: Turn, credentials: Credentials, now: datetime) -> Rep
         header, protection = message["header"], message["protection"].native
         if protection is None:
             raise IssuerError("the CA's reply is not protected")
+        if message["protection"].unused_bits:
+            raise IssuerError("the CA's reply has a protection that is not whole octets")
         credentials.check(header["algorithm"], _as_sent(der), protection, now)
         _check_header(header, turn)
         infos = [info["type"].dotted for info in header["general_info"] or ()]
