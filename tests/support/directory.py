@@ -6,6 +6,7 @@ import attrs
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 
+from kimfd.accounts.address import Address
 from kimfd.net.dialer import Dialer
 from kimfd.pki.cafile import CaFileVerifier
 from kimfd.pki.identity import Identity
@@ -15,8 +16,11 @@ from kimfd.sandbox.directory.service import DirectoryService, directory_identiti
 from kimfd.settings import read
 from kimfd.ti.directory.client import Directory
 from kimfd.ti.directory.settings import DirectorySettings
-from tests.support import names
-from tests.support.hosts import DOMAIN, pki, scratch
+from tests.support import hosts, names
+from tests.support.hosts import DOMAIN, HostCase, pki, scratch
+
+PRACTICE, CLINIC = "1-20001", "5-20002"
+ALICE, BOB, DORA = map(Address, (hosts.ALICE, hosts.BOB, hosts.DORA))
 
 SILENCE = None
 """A status: the call is never answered."""
@@ -131,3 +135,18 @@ def client(case, settings, *, name_server=None, test_domains=False, ours=None):
     service.startService()
     case.addCleanup(lambda: service.running and service.stopService())
     return service
+
+
+class DirectoryCase(HostCase):
+    def setUp(self):
+        super().setUp()
+        self.vzd = directory(self)
+        self.vzd.entries.ensure(PRACTICE, name="Praxis")
+        self.vzd.entries.ensure(CLINIC, name="Klinik", fad="b", addresses={DORA.text: "1.0"})
+        self.client = client(self, self.vzd.settings)
+
+    async def refusal(self, kind, call):
+        with self.assertRaises(kind) as caught:
+            await call
+        self.assertIs(type(caught.exception), kind)
+        return str(caught.exception)

@@ -58,10 +58,12 @@ class _Calls(Resource):
 
     async def _respond(self, request: Any) -> None:
         ended = request.notifyFinish().addErrback(lambda _: None)
-        reply = Reply(500)
-        with log.failuresHandled("The sandbox's directory failed"):
+        try:
             call = _read(request)
             reply = Reply(413) if len(call.body) > MAX_BODY else await self._answer(call)
+        except Exception:
+            log.failure("The sandbox's directory failed")
+            reply = Reply(500)
         if ended.called:
             return
         body = b"" if reply.body is None else reply.body
