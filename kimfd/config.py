@@ -10,7 +10,9 @@ from typing import Any
 import attrs
 
 from kimfd import settings, text
+from kimfd.accountmanager.settings import AccountManagerSettings
 from kimfd.accounts.address import TEST_SUFFIX, AddressError, Domains, parse_domain
+from kimfd.accounts.limits import Limits
 from kimfd.accounts.settings import AccountSettings
 from kimfd.mail.delivery import Rules
 from kimfd.mail.settings import (
@@ -22,8 +24,10 @@ from kimfd.mail.settings import (
 )
 from kimfd.ops.logs import LogSettings
 from kimfd.pki.identity import IdentityFiles
+from kimfd.pki.issuing.settings import IssuerSettings
 from kimfd.settings import SettingError, not_empty
 from kimfd.store.service import StoreSettings
+from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.settings import DNSSettings, TISettings
 
 _MAX_FILE_SIZE = 2**20
@@ -73,6 +77,9 @@ class Config:
     smtp: SMTPSettings | None = None
     pop3: POP3Settings | None = None
     relay: RelaySettings | None = None
+    account_manager: AccountManagerSettings | None = None
+    directory: DirectorySettings | None = None
+    issuer: IssuerSettings | None = None
     log: LogSettings = LogSettings()
 
     def __attrs_post_init__(self) -> None:
@@ -82,6 +89,12 @@ class Config:
     @property
     def domains(self) -> Domains:
         return Domains(frozenset(map(str.lower, self.host.domains)), self.ti.test_domains)
+
+    @property
+    def limits(self) -> Limits:
+        """Those of an account that has none of its own."""
+        accounts = self.accounts
+        return Limits(accounts.data_time_to_live // 86400, self.mail.max_size, accounts.quota)
 
     @property
     def delivery_rules(self) -> Rules:

@@ -40,6 +40,15 @@ class Stack(MultiService):
                     await maybeDeferred(service.stopService)
 
 
+class OnStop(Service):
+    def __init__(self, action: Callable[[], object]) -> None:
+        self._action = action
+
+    def stopService(self) -> None:
+        Service.stopService(self)
+        self._action()
+
+
 class Threads(Service):
     """A bounded pool for one kind of blocking work."""
 

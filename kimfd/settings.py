@@ -175,6 +175,8 @@ def _quantity(value: object, units: Mapping[str, int], example: str) -> int:
             f'expected a whole number with one of the units {", ".join(units)}, like "{example}", '
             f"found {value!r}"
         )
+    if int(match[1]) * factors[unit] >= 2**60:
+        raise ValueError(f"{value!r} is too large")
     return int(match[1]) * factors[unit]
 
 

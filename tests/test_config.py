@@ -41,6 +41,11 @@ class ExampleTests(HostCase):
         trust.mkdir()
         shutil.copy(given["anchor"], trust / "signer-ca.pem")
         shutil.copy(given["first_list"], trust / "TSL.xml")
+        issuer = self.file.parent / "issuer"
+        issuer.mkdir()
+        shutil.copy(pki().ca_bundle, issuer / "ca.pem")
+        shutil.copy(client_module().cert, issuer / "requester.pem")
+        shutil.copy(client_module().key, issuer / "requester.key")
         for side in ("server", "client"):
             for key in identities.KEY_TYPES:
                 files = getattr(identities, side)(pki(), DOMAIN, key)
@@ -57,7 +62,7 @@ class ExampleTests(HostCase):
         loaded, shown = self.load(complete), tomllib.loads(complete)
         for name, section in attrs.asdict(loaded, recurse=False).items():
             keys = shown[name]["tsl"] if name == "verifiers" else shown[name]
-            self.assertEqual(set(keys), set(attrs.fields_dict(type(section))))
+            self.assertEqual(set(keys), set(attrs.fields_dict(type(section))) - {"local"})
 
     def test_defaults_of_tab_konfig_parameter(self):
         loaded, day = self.load(self.text), 86400

@@ -31,6 +31,13 @@ def parse_domain(text: str) -> str:
     return domain
 
 
+def parse_telematik_id(text: str) -> str:
+    """gemSpec_PKI 4.7: a sector's prefix, a dash, and the rest."""
+    if not re.fullmatch(r"(?=.{,128}$)[0-9]+-[ -~]+", text):
+        raise ValueError("a Telematik-ID is like 1-20123456, of up to 128 characters")
+    return text
+
+
 @attrs.frozen
 class Address:
     """A KIM address. It keeps its spelling, and compares without regard to letter case."""

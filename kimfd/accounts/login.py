@@ -3,12 +3,12 @@
 import hmac
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from twisted.cred.checkers import ICredentialsChecker
-from twisted.cred.credentials import IUsernamePassword
+from twisted.cred.credentials import IUsernamePassword, UsernamePassword
 from twisted.cred.error import UnauthorizedLogin
 from twisted.cred.portal import IRealm, Portal
 from twisted.internet.defer import Deferred, DeferredLock
@@ -24,6 +24,8 @@ from kimfd.accounts.settings import AccountSettings
 from kimfd.services import Threads
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
+
+T = TypeVar("T")
 
 log = Logger()
 
@@ -57,9 +59,9 @@ class PasswordChecker:
         self._hashing = hashing
         self._clock = clock
         self._settings = settings
-        self._turns: WeakValueDictionary[Address, DeferredLock] = WeakValueDictionary()
+        self._turns: WeakValueDictionary[str, DeferredLock] = WeakValueDictionary()
         # Failures that a full disk kept out of the store must count all the same.
-        self._unsaved: dict[Address, Lockout] = {}
+        self._unsaved: dict[str, Lockout] = {}
         # Clients poll all day, so a verified password is remembered as a keyed digest. The digest
         # covers the stored hash too, so it is void once the password changes.
         self._secret = secrets.token_bytes(32)
@@ -78,43 +80,48 @@ class PasswordChecker:
             # Not logged: what was typed may be a password.
             log.warn("Login refused: the user name is no KIM address")
             raise WrongPassword from None
-        # Tries on one name take turns, so guesses in parallel cannot outrun the count.
-        turn = self._turns.setdefault(address, DeferredLock())
+
+        async def attempt() -> Account | None:
+            account = await self._database.read(lambda tx: records.find(tx, address))
+            return account if await self._matches(account, password) else None
+
         try:
-            async with turn:
-                account = await self._try(address, password)
+            account = await self.count(address.key, attempt)
         except UnauthorizedLogin as error:
             log.warn("Login of {user} refused: {cause}", user=address.text, cause=str(error))
             raise
         log.info("Login of {user}", user=address.text)
         return account
 
+    async def count(self, name: str, attempt: Callable[[], Awaitable[T | None]]) -> T:
+        """Try the secret that belongs to `name`, under the lock-out. None is a failure."""
+        name = name.lower()
+        # Tries on one name take turns, so guesses in parallel cannot outrun the count.
+        async with self._turns.setdefault(name, DeferredLock()):
+            if name in self._unsaved:
+                state = self._unsaved[name]
+                await self._save(name, state)
+            elif len(self._unsaved) >= _MAX_UNSAVED:
+                raise StoreError("failed logins can no longer be counted")
+            else:
+                state = await self._database.read(lambda tx: lockout.load(tx, name))
+            if wait := state.wait(self._clock.seconds()):
+                raise LockedOut(wait)
+            if (result := await attempt()) is None:
+                await self._save(name, state.after_failure(self._clock.seconds(), self._settings))
+                raise WrongPassword
+            if state.failures:
+                await self._save(name, Lockout())
+            return result
+
     async def tidy(self) -> None:
         """Forget old failures, and save those that could not be saved."""
         now = int(self._clock.seconds())
         await self._database.write(lambda tx: lockout.forget_old(tx, now))
-        for address in list(self._unsaved):
-            async with self._turns.setdefault(address, DeferredLock()):
-                if address in self._unsaved:
-                    await self._save(address, self._unsaved[address])
-
-    async def _try(self, address: Address, password: str) -> Account:
-        account, state = await self._database.read(
-            lambda tx: (records.find(tx, address), lockout.load(tx, address.key))
-        )
-        if address in self._unsaved:
-            state = self._unsaved[address]
-            await self._save(address, state)
-        elif len(self._unsaved) >= _MAX_UNSAVED:
-            raise StoreError("failed logins can no longer be counted")
-        if wait := state.wait(self._clock.seconds()):
-            raise LockedOut(wait)
-        if not await self._matches(account, password) or account is None:
-            await self._save(address, state.after_failure(self._clock.seconds(), self._settings))
-            raise WrongPassword
-        if state.failures:
-            await self._save(address, Lockout())
-        return account
+        for name in list(self._unsaved):
+            async with self._turns.setdefault(name, DeferredLock()):
+                if name in self._unsaved:
+                    await self._save(name, self._unsaved[name])
 
     async def _matches(self, account: Account | None, password: str) -> bool:
         if account is None:  # takes as long as a wrong password
@@ -130,17 +137,17 @@ class PasswordChecker:
             self._verified.popitem(last=False)
         return True
 
-    async def _save(self, address: Address, state: Lockout) -> None:
+    async def _save(self, name: str, state: Lockout) -> None:
         try:
             if state.failures:
-                await self._database.write(lambda tx: lockout.save(tx, address.key, state))
+                await self._database.write(lambda tx: lockout.save(tx, name, state))
             else:
-                await self._database.write(lambda tx: lockout.clear(tx, address.key))
+                await self._database.write(lambda tx: lockout.clear(tx, name))
         except StoreError as error:
             log.error("A lock-out is kept in memory only: {cause}", cause=str(error))
-            self._unsaved[address] = state
+            self._unsaved[name] = state
         else:
-            self._unsaved.pop(address, None)
+            self._unsaved.pop(name, None)
 
 
 @implementer(IRealm)
@@ -155,3 +162,9 @@ class AccountRealm:
 
 def make_portal(checker: PasswordChecker) -> Portal:
     return Portal(AccountRealm(), [checker])
+
+
+async def log_in(portal: Portal, user: bytes, password: bytes) -> Account:
+    _, avatar, _ = await portal.login(UsernamePassword(user, password), None, IAccount)
+    assert isinstance(avatar, Account)
+    return avatar

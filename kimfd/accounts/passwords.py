@@ -1,6 +1,7 @@
 """What a password must look like (A_2163), and how it is kept (A_2164)."""
 
 import unicodedata
+from itertools import combinations
 
 import argon2
 
@@ -38,6 +39,8 @@ def weakness(password: str, user: str, min_length: int) -> str | None:
         return f"the password is longer than {MAX_LENGTH} characters"
     if not password.isprintable():
         return "the password holds a control character"
+    if password != password.strip():  # an HTTP header could not carry it
+        return "the password begins or ends with a space"
     if len(kinds) < (2 if len(password) >= PASSPHRASE_LENGTH else 3):
         return (
             "the password needs three of: small letters, capitals, digits, other characters "
@@ -48,6 +51,31 @@ def weakness(password: str, user: str, min_length: int) -> str | None:
     if len(local_part) >= 4 and local_part in password.lower():
         return "the password contains the user name"
     return None
+
+
+def policy_pattern(min_length: int) -> str:
+    """The rules on length and kinds of character, as a Java regular expression."""
+    kinds = [r"\p{Ll}", r"\p{Lu}", r"\p{Nd}", r"[^\p{Ll}\p{Lu}\p{Nd}]"]
+
+    def any_of(count: int) -> str:
+        choices = combinations([f"(?=.*{kind})" for kind in kinds], count)
+        return "|".join(map("".join, choices))
+
+    enough = f"{any_of(3)}|(?=.{{{PASSPHRASE_LENGTH}}})(?:{any_of(2)})"
+    return rf"^(?:{enough})(?! )\P{{C}}{{{min_length},{MAX_LENGTH}}}(?<! )$"
+
+
+def policy_text(min_length: int) -> str:
+    return (
+        f"{min_length} bis {MAX_LENGTH} Zeichen, davon mindestens {_MIN_DIFFERENT_CHARACTERS} "
+        "verschiedene. Drei der vier Arten Kleinbuchstaben, Großbuchstaben, Ziffern und "
+        f"Sonderzeichen; ab {PASSPHRASE_LENGTH} Zeichen genügen zwei. Kein Leerzeichen am Anfang "
+        "oder Ende. Der Benutzername darf nicht enthalten sein."
+    )
+
+
+def same(one: str, other: str) -> bool:
+    return _normal(one) == _normal(other)
 
 
 def make_hash(password: str) -> str:

@@ -139,12 +139,6 @@ def redeem(tx: Transaction, reference_id: str, now: int) -> bool:
     )
 
 
-def restore(tx: Transaction, reference_id: str) -> None:
-    """Undo `redeem`. A revocation that came in between stands."""
-    sql = "UPDATE vouchers SET used_at = NULL WHERE reference_key = ?"
-    tx.execute(sql, reference_key(reference_id))
-
-
 def revoke(tx: Transaction, reference_id: str, now: int) -> bool:
     """Whether there is such a voucher."""
     sql = "UPDATE vouchers SET revoked_at = COALESCE(revoked_at, ?) WHERE reference_key = ?"

@@ -9,7 +9,7 @@ import attrs
 
 from kimfd import settings
 from kimfd.accounts import passwords, records, vouchers
-from kimfd.accounts.address import PRODUCTION_SUFFIX, Address
+from kimfd.accounts.address import PRODUCTION_SUFFIX, Address, parse_telematik_id
 from kimfd.cli import spreadsheet
 from kimfd.cli.spreadsheet import Row, Unreadable
 from kimfd.config import Config
@@ -66,7 +66,7 @@ class Order:
                 raise ValueError(cause)
         return cls(
             reference_id,
-            _telematik_id(given["telematik_id"]) if "telematik_id" in given else None,
+            parse_telematik_id(given["telematik_id"]) if "telematik_id" in given else None,
             address,
             _note(given.get("note", "")),
             parse_expiry(given["expires_at"], now) if "expires_at" in given else None,
@@ -175,12 +175,6 @@ def _address(text: str, config: Config) -> Address:
         ours = ", ".join(config.host.domains)
         raise ValueError(f"{address.domain} is not a domain of this host ({ours})")
     return address
-
-
-def _telematik_id(text: str) -> str:
-    if not re.fullmatch(r"(?=.{,128}$)[0-9]+-[ -~]+", text):
-        raise ValueError("a Telematik-ID is like 1-20123456, of up to 128 characters")
-    return text
 
 
 def _note(text: str) -> str | None:

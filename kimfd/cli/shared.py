@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
@@ -10,7 +11,7 @@ from typing import Any
 
 import click
 
-from kimfd import config
+from kimfd import config, text
 from kimfd.accounts.address import Address, AddressError
 from kimfd.config import Config, ConfigError
 from kimfd.store.errors import StoreError
@@ -75,6 +76,16 @@ def open_store(configuration: Config) -> Iterator[Connection]:
     with closing(configuration.store.engine.connect()) as connection:
         migrate(connection)
         yield connection
+
+
+def read_password() -> str:
+    """From a prompt, or from standard input."""
+    if sys.stdin.isatty():
+        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
+    password = text.decode(sys.stdin.buffer.read(8192)).removesuffix("\n")
+    if not password or text.UNREADABLE in password:
+        raise click.ClickException("the password is empty or not UTF-8")
+    return password
 
 
 def iso(timestamp: float | None) -> str | None:

@@ -12,7 +12,6 @@ from typing import BinaryIO
 import attrs
 import click
 
-from kimfd import text
 from kimfd.accounts import passwords, vouchers
 from kimfd.accounts.vouchers import Voucher
 from kimfd.cli import spreadsheet
@@ -26,6 +25,7 @@ from kimfd.cli.shared import (
     open_store,
     print_record,
     print_table,
+    read_password,
 )
 from kimfd.config import Config
 from kimfd.files import sync_folder
@@ -76,7 +76,7 @@ def create(
         fields["reference_id"] = vouchers.new_reference_id()
     if "" in (fields["telematik_id"], fields["address"], expires):
         raise click.ClickException("--telematik-id, --address and --expires must not be empty")
-    fields |= {"expires_at": expires, "initial_password": _password() if ask_password else None}
+    fields |= {"expires_at": expires, "initial_password": read_password() if ask_password else None}
     with open_store(config) as store:
         try:
             order = Order.parse(fields, config, now)
@@ -250,15 +250,6 @@ def _write_csv(path: Path, table: Sequence[Sequence[str | None]]) -> None:
         raise click.ClickException(
             f"cannot create {path}: {error.strerror}; nothing was changed"
         ) from None
-
-
-def _password() -> str:
-    if sys.stdin.isatty():
-        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
-    password = text.decode(sys.stdin.buffer.read(8192)).removesuffix("\n")
-    if not password or text.UNREADABLE in password:
-        raise click.ClickException("the password is empty or not UTF-8")
-    return password
 
 
 def _cells(record: Record, columns: Sequence[str]) -> list[str | None]:

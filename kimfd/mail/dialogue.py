@@ -11,22 +11,15 @@ from collections.abc import Awaitable, Callable
 from typing import ClassVar
 
 import attrs
-from twisted.cred.credentials import UsernamePassword
 from twisted.cred.error import UnauthorizedLogin
 from twisted.cred.portal import Portal
-from twisted.internet import task
-from twisted.internet.defer import Deferred, succeed
-from twisted.internet.interfaces import IReactorTime
-from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
-from twisted.python.failure import Failure
-from zope.interface import implementer
 
-from kimfd.accounts.login import IAccount
+from kimfd.accounts.login import log_in
 from kimfd.accounts.records import Account
 from kimfd.mail.settings import DialogueSettings
-from kimfd.net.listener import IWindsDown
-from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent, Stream, StreamClosed
+from kimfd.net.conversation import Conversation, Timing
+from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent
 from kimfd.store.errors import StoreError, StoreFull
 
 log = Logger()
@@ -35,7 +28,6 @@ MAX_LINE = 4096
 """Room for the longest DSN parameters, and for AUTH with the longest address and password."""
 
 _LINGER = 5
-_COMMANDS_PER_TURN = 16
 
 Handler = Callable[[str], Awaitable[None]]
 
@@ -69,12 +61,10 @@ class Surroundings:
 
     settings: DialogueSettings
     portal: Portal
-    clock: IReactorTime
-    reactor: IReactorTime
+    timing: Timing
 
 
-@implementer(IWindsDown)
-class Dialogue(Protocol):
+class Dialogue(Conversation):
     """Comes before Twisted's protocol among the base classes. Verb X goes to `on_X`."""
 
     VERBS: ClassVar[frozenset[str]]
@@ -82,32 +72,12 @@ class Dialogue(Protocol):
     REPLIES: ClassVar[Replies]
 
     def __init__(self, surroundings: Surroundings) -> None:
+        Conversation.__init__(self, surroundings.timing)
         self.surroundings = surroundings
         self.failed_commands = 0
-        self._watchers: list[Deferred[None]] | None = []
 
     def greet(self) -> None:
         raise NotImplementedError
-
-    def connectionMade(self) -> None:
-        around = self.surroundings
-        self.stream = Stream(self.transport, around.clock, around.settings.idle_timeout)
-        Deferred.fromCoroutine(self._converse())
-
-    def dataReceived(self, data: bytes) -> None:
-        self.stream.received(data)
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        self.stream.lost()
-
-    def finished(self) -> Deferred[None]:
-        if self._watchers is None:
-            return succeed(None)
-        self._watchers.append(Deferred())
-        return self._watchers[-1]
-
-    def wind_down(self) -> None:
-        self.stream.interrupt()
 
     def say(self, reply: str) -> None:
         self.stream.write(reply.encode("ascii", "replace") + b"\r\n")
@@ -118,12 +88,9 @@ class Dialogue(Protocol):
 
     async def log_in(self, user: bytes, password: bytes) -> Account:
         try:
-            credentials = UsernamePassword(user, password)
-            _, avatar, _ = await self.surroundings.portal.login(credentials, None, IAccount)
+            return await log_in(self.surroundings.portal, user, password)
         except UnauthorizedLogin as error:
             raise Rejected(f"{self.REPLIES.bad_login} {error}") from None
-        assert isinstance(avatar, Account)
-        return avatar
 
     async def authenticate(self, argument: str) -> Account:
         """The AUTH command of RFC 4954 and RFC 5034."""
@@ -156,35 +123,21 @@ class Dialogue(Protocol):
         except binascii.Error:
             raise Rejected(f"{self.REPLIES.bad_response} The response is not base64") from None
 
-    async def _converse(self) -> None:
+    async def converse(self) -> None:
         try:
             self.greet()
-            await self._take_commands()
+            while self.failed_commands < self.surroundings.settings.max_failed_commands:
+                await self.take_turn(pipelined=self.stream.has_input)
+                await self._next_command()
             self.hang_up(self.REPLIES.too_many_failures)
-        except StreamClosed:
-            pass
         except PeerSilent:
             self.hang_up(self.REPLIES.idle)
         except Interrupted:
             self.hang_up(self.REPLIES.stopping)
         except Exception:
-            log.failure("A command failed")
             # Going on could take the rest of a mail for commands.
             self.hang_up(self.REPLIES.crashed)
-        finally:
-            watchers, self._watchers = self._watchers or [], None
-            for watcher in watchers:
-                watcher.callback(None)
-
-    async def _take_commands(self) -> None:
-        in_a_row = 0
-        while self.failed_commands < self.surroundings.settings.max_failed_commands:
-            in_a_row = in_a_row + 1 if self.stream.has_input else 0
-            if in_a_row > _COMMANDS_PER_TURN:  # a long pipeline must not keep the others waiting
-                in_a_row = 0
-                await task.deferLater(self.surroundings.reactor, 0)
-            await self.stream.drain()
-            await self._next_command()
+            raise
 
     async def _next_command(self) -> None:
         try:

@@ -5,8 +5,12 @@ from collections.abc import Callable
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
+from kimfd.accounts.records import Account
+from kimfd.mail import mailbox
+from kimfd.mail.compose import plain_mail
 from kimfd.mail.delivery import Delivery, Rules
 from kimfd.mail.message import Mail
+from kimfd.store import blobs
 from kimfd.store.blobs import Blob
 from kimfd.store.service import Store
 from kimfd.store.sql import Transaction
@@ -54,6 +58,17 @@ class PostOffice:
             return delivery
 
         self._announce(await self.store.database.write(run))
+
+    def post_notice(self, tx: Transaction, account: Account, subject: str, text: str) -> None:
+        """A word from the provider, as part of another service's transaction."""
+        now = self.now()
+        fields = {
+            "From": self.postmaster,
+            "To": account.address.text,
+            "Auto-Submitted": "auto-generated",
+        }
+        blob = blobs.add_inline(tx, plain_mail(fields, subject, text, self.host_name, now))
+        mailbox.put(tx, account, blob, None, now, now + self.settings.generated_retention)
 
     def _announce(self, delivery: Delivery) -> None:
         for event in delivery.events:

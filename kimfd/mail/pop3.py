@@ -154,7 +154,7 @@ class POP3Server(Dialogue, pop3.POP3):
         return self._account
 
     async def _open(self, account: Account) -> None:
-        now = int(self.surroundings.clock.seconds())
+        now = int(self.timing.clock.seconds())
         self._entries = await self._store.database.read(
             lambda tx: mailbox.entries(tx, account, now)
         )

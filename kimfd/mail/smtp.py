@@ -52,7 +52,7 @@ class SMTPServer(Dialogue, smtp.ESMTP):
         self._intake = intake
         self._office = intake.office
         self._client = client
-        self._from_provider = client.peer.party == PROVIDER_CLIENT
+        self._from_provider = client.peer is not None and client.peer.party == PROVIDER_CLIENT
         self._name: str | None = None
         self._account: Account | None = None
         self._envelope: Envelope | None = None

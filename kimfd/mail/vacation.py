@@ -1,19 +1,15 @@
 """Out-of-office replies (RFC 5230, A_2278): which mail deserves one, and what it looks like."""
 
-import email.policy
 import re
-import uuid
-from email.message import EmailMessage
 
 from kimfd.accounts.address import Address
-from kimfd.dates import format_date
+from kimfd.mail.compose import plain_mail
 from kimfd.mail.message import Mail
 
 _ROBOTS = re.compile(r"mailer-daemon|postmaster|listserv|majordomo|no-?reply|owner-.*|.*-request")
 _LIST_FIELDS = ("Id", "Help", "Subscribe", "Unsubscribe", "Post", "Owner", "Archive")
 _RECIPIENT_FIELDS = ("To", "Cc", "Bcc", "Resent-To", "Resent-Cc", "Resent-Bcc")
 _DEFAULT_MESSAGE = "Der Empfänger ist zurzeit nicht erreichbar."
-_POLICY = email.policy.SMTP.clone(cte_type="7bit")
 
 
 def deserves_reply(mail: Mail, absent: Address) -> bool:
@@ -33,21 +29,13 @@ def deserves_reply(mail: Mail, absent: Address) -> bool:
 
 
 def render_reply(mail: Mail, absent: Address, message: str | None, host: str, now: int) -> bytes:
-    reply = EmailMessage(_POLICY)
-    # There is no X-KOM-LE-Version: client modules would try to decrypt the reply. Only mail
-    # that keeps the profile gets here, so its subject is known.
-    reply["Subject"] = "Auto: KOM-LE-Nachricht"
-    reply["Date"] = format_date(now)
-    reply["Auto-Submitted"] = "auto-replied"
-    reply["X-KIM-Dienstkennung"] = "KIM-Mail;Abwesend;V1.0"
-    reply.set_content(message or _DEFAULT_MESSAGE, cte="quoted-printable")
-    # These are safe as they are, and the `email` package would fold or encode long ones.
     fields = {
         "From": absent.text,
         "To": mail.sender,
-        "Message-ID": f"<{uuid.uuid4()}@{host}>",
         "In-Reply-To": mail.headers.message_id,
         "References": mail.headers.message_id,
+        "Auto-Submitted": "auto-replied",
+        "X-KIM-Dienstkennung": "KIM-Mail;Abwesend;V1.0",
     }
-    head = "".join(f"{name}: {value}\r\n" for name, value in fields.items() if value)
-    return head.encode("ascii") + reply.as_bytes()
+    # Only mail that keeps the profile gets here, so its subject is known.
+    return plain_mail(fields, "Auto: KOM-LE-Nachricht", message or _DEFAULT_MESSAGE, host, now)

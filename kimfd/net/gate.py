@@ -11,6 +11,7 @@ protocol is built only after both the verdict and the handshake (GS-A_4662).
 
 import enum
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -27,6 +28,7 @@ from twisted.internet.interfaces import (
     IReactorTime,
 )
 from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.logger import Logger
 from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -34,7 +36,10 @@ from zope.interface import implementer
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.verifier import Peer
 
+log = Logger()
+
 _ALERT_RECORD = 21
+_UNREADABLE = (ValueError, x509.InvalidVersion)
 _MAX_EARLY_DATA = 64 * 1024
 
 
@@ -80,7 +85,8 @@ class VerifiedAddress:
     """What `buildProtocol` is given behind a gate: where the peer is, and who."""
 
     tcp: IPv4Address | IPv6Address
-    peer: Peer
+    peer: Peer | None
+    """None only on a port that admits anyone."""
 
 
 @attrs.frozen
@@ -93,6 +99,8 @@ class Handshake:
     timeout: float
     reactor: IReactorTime
     clock: IReactorTime
+    admit_anyone: bool = False
+    """A missing or refused certificate then only leaves the peer unidentified."""
 
 
 class Gate(Protocol):
@@ -108,9 +116,10 @@ class Gate(Protocol):
         self.closed: Deferred[None] = Deferred()
         self._handshake = handshake
         self._build = build
-        self._inside = _Inside(self._admit_when_ready, self._ended)
+        self._inside = _Inside(self._shaken, self._ended)
         self._held: list[bytes] | None = None
         self._peer: Peer | None = None
+        self._passed = False
         self._refused = False
         self._producer: IPushProducer | None = None
 
@@ -151,7 +160,7 @@ class Gate(Protocol):
     def write(self, data: bytes) -> None:
         if self._refused:
             return
-        if self._peer is not None or data[0] == _ALERT_RECORD:
+        if self._passed or data[0] == _ALERT_RECORD:
             self.transport.write(data)
         elif self._held is not None:
             self._held.append(data)
@@ -177,10 +186,14 @@ class Gate(Protocol):
             clock, patience = self._handshake.clock, self._handshake.timeout
             self._timer = clock.callLater(patience, self.transport.abortConnection)
 
+    def _certificate(self) -> x509.Certificate | None:
+        connection: SSL.Connection = self._tls.getHandle()
+        return connection.get_peer_certificate(as_cryptography=True)
+
     def _write_or_hold(self, flight: bytes) -> None:
         try:
-            certificate = self._tls.getHandle().get_peer_certificate(as_cryptography=True)
-        except (ValueError, x509.InvalidVersion):
+            certificate = self._certificate()
+        except _UNREADABLE:
             unreadable = Refused(Code.CERT_READ_ERROR, "the certificate cannot be read")
             self._refuse(Alert.BAD_CERTIFICATE, unreadable)
             return
@@ -192,19 +205,27 @@ class Gate(Protocol):
 
     async def _judge(self, certificate: x509.Certificate) -> None:
         try:
-            peer = await self._handshake.judge(certificate)
+            self._peer = await self._handshake.judge(certificate)
         except Refused as refusal:
-            alert = _ALERTS.get(refusal.code) if refusal.code else None
-            self._refuse(alert or Alert.CERTIFICATE_UNKNOWN, refusal)
-            return
+            if not self._handshake.admit_anyone:
+                alert = _ALERTS.get(refusal.code) if refusal.code else None
+                self._refuse(alert or Alert.CERTIFICATE_UNKNOWN, refusal)
+                return
+            log.warn("A client certificate is ignored: {cause}", cause=str(refusal))
         if not self.admitted.called:
-            self._peer = peer
+            self._passed = True
             self.transport.writeSequence(self._held)
             self._held = None
             self._admit_when_ready()
 
+    def _shaken(self) -> None:
+        if self._handshake.admit_anyone and not self._passed:
+            with suppress(*_UNREADABLE):  # the next flight deals with that
+                self._passed = self._certificate() is None
+        self._admit_when_ready()
+
     def _admit_when_ready(self) -> None:
-        if self._peer is None or not self._inside.shaken or self.admitted.called:
+        if not self._passed or not self._inside.shaken or self.admitted.called:
             return
         self._stop_timer()
         protocol = self._build(VerifiedAddress(self.transport.getPeer(), self._peer))

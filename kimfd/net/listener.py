@@ -3,7 +3,7 @@
 import errno
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 from twisted.application.service import Service
@@ -40,6 +40,14 @@ class ListenerSettings:
     handshake_timeout: Duration = attrs.field(default=duration("30s"), validator=at_least(1, "1s"))
 
 
+class Protocols(Protocol):
+    def buildProtocol(self, addr: VerifiedAddress) -> IProtocol:
+        """For a peer that has been admitted."""
+
+    def turn_away(self, addr: VerifiedAddress) -> IProtocol:
+        """For one that is over a limit."""
+
+
 class IWindsDown(Interface):
     """A protocol whose work may outlast its connection, and that can end in good order."""
 
@@ -51,23 +59,19 @@ class IWindsDown(Interface):
 
 
 class Listener(Service):
-    """`serve` builds the protocol for an admitted peer, and `turn_away` for one over a limit."""
-
     def __init__(
         self,
         reactor: IReactorTCP,
         title: str,
         settings: ListenerSettings,
         handshake: Handshake,
-        serve: Callable[[VerifiedAddress], IProtocol | None],
-        turn_away: Callable[[VerifiedAddress], IProtocol | None],
+        protocols: Protocols,
     ) -> None:
         self._reactor = reactor
         self._title = title
         self._settings = settings
         self._handshake = handshake
-        self._serve = serve
-        self._turn_away = turn_away
+        self._protocols = protocols
         self._port: IListeningPort | None = None
         self._served: dict[Gate, str] = {}
         self._surplus: set[Gate] = set()
@@ -125,10 +129,10 @@ class Listener(Service):
             if len(self._surplus) >= TURNED_AWAY_POLITELY:
                 return None
             log.warn("{title}: connection refused, {limit} reached", title=self._title, limit=limit)
-            gate = Gate(self._handshake, self._turn_away)
+            gate = Gate(self._handshake, self._protocols.turn_away)
             self._surplus.add(gate)
         else:
-            gate = Gate(self._handshake, self._serve)
+            gate = Gate(self._handshake, self._protocols.buildProtocol)
             self._served[gate] = host
             self._per_peer[host] += 1
         gate.admitted.addCallbacks(self._note, self._log_failure, (gate,))

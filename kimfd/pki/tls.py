@@ -71,9 +71,14 @@ def _set_algorithms(context: SSL.Context) -> None:
 
 @implementer(IOpenSSLServerConnectionCreator)
 class ServerTLS:
-    """The server's side of mutual TLS."""
+    """The server's side. It asks for the client's certificate even where it needs none."""
 
-    def __init__(self, identities: Sequence[Identity], clock: IReactorTime) -> None:
+    def __init__(
+        self, identities: Sequence[Identity], clock: IReactorTime, needs_certificate: bool = True
+    ) -> None:
+        self._verify = SSL.VERIFY_PEER | (
+            SSL.VERIFY_FAIL_IF_NO_PEER_CERT if needs_certificate else 0
+        )
         self._identities = identities
         self._clock = clock
         self._renew()
@@ -85,7 +90,7 @@ class ServerTLS:
 
     def _renew(self) -> None:
         # Sessions live in tickets and cost no memory here. A new context has a new ticket key.
-        context = make_context(self._identities, SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT)
+        context = make_context(self._identities, self._verify)
         context.set_session_id(b"kimfd")
         context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
         context.set_timeout(SESSION_LIFETIME)

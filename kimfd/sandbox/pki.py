@@ -42,7 +42,7 @@ class SandboxPKI:
         self._name = name
         self._key_type = key_type
         self.register = Register(self._folder)
-        self._ca_files = IdentityFiles(self._folder / "ca.pem", self._folder / "ca.key")
+        self.ca_files = IdentityFiles(self._folder / "ca.pem", self._folder / "ca.key")
         self._ca: CertificateAuthority | None = None
         self._ca_lock = threading.Lock()
 
@@ -50,7 +50,7 @@ class SandboxPKI:
     def ca_bundle(self) -> Path:
         """The PEM file that verifies every certificate of this CA."""
         self._authority()
-        return self._ca_files.cert
+        return self.ca_files.cert
 
     @property
     def certificate(self) -> x509.Certificate:
@@ -119,8 +119,8 @@ class SandboxPKI:
             return self._ca
 
     def _open_authority(self) -> CertificateAuthority:
-        if self._ca_files.cert.exists() and self._ca_files.key.exists():
-            return CertificateAuthority(Identity.load(self._ca_files))
+        if self.ca_files.cert.exists() and self.ca_files.key.exists():
+            return CertificateAuthority(Identity.load(self.ca_files))
         now = datetime.now(UTC)
         # The early start leaves room for certificates that are meant to have expired.
         authority = CertificateAuthority.create(
@@ -128,7 +128,7 @@ class SandboxPKI:
             self._key_type,
             (now - 10 * _YEAR, now + 20 * _YEAR),
         )
-        _replace(self._ca_files, authority.identity)
+        _replace(self.ca_files, authority.identity)
         return authority
 
 

@@ -13,10 +13,14 @@ LOOPBACK = "127.0.0.1"
 _OFFSETS = {
     "a.smtps": 0,
     "a.pop3s": 1,
+    "a.account_manager": 3,
     "b.smtps": 10,
     "b.pop3s": 11,
+    "b.account_manager": 13,
     "trust.http": 20,
     "dns.port": 21,
+    "directory.ldaps": 22,
+    "directory.rest": 23,
 }
 
 

@@ -1,5 +1,6 @@
 """One of the sandbox's providers: an ordinary configuration file, and its accounts."""
 
+import itertools
 import os
 import time
 from collections.abc import Mapping, MutableMapping
@@ -13,17 +14,22 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from kimfd import config, text
-from kimfd.accounts import passwords, records
+from kimfd.accounts import passwords, records, vouchers
 from kimfd.accounts.address import Address
+from kimfd.accounts.vouchers import Voucher
 from kimfd.config import ConfigError
 from kimfd.files import replace
+from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import IdentityFiles
 from kimfd.sandbox import identities
+from kimfd.sandbox.directory.entries import Entries
+from kimfd.sandbox.directory.service import HOSTS
 from kimfd.sandbox.folder import SandboxFolder
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import LOOPBACK, Ports
 from kimfd.sandbox.trust.service import TrustService
 from kimfd.store.schema import migrate
+from kimfd.store.sql import Transaction
 
 NAMES = ("a", "b")
 ACCOUNTS = 8
@@ -58,10 +64,24 @@ class Provider:
 
     def prepare(self, pool: Executor) -> None:
         """Make what is missing. Keys and password hashes take their time, hence the pool."""
-        users = pool.map(self._user, range(1, ACCOUNTS + 1))
+        users = pool.map(self._user, range(1, ACCOUNTS + 2))
         self._write_config()  # makes the TLS keys meanwhile
-        self.users = list(users)
-        self._add_accounts(pool)
+        *self.users, self._newcomer = users
+        with closing(config.load(self.config_file).store.engine.connect()) as store:
+            migrate(store)
+            with store.writing() as tx:
+                self._add_accounts(tx, pool)
+                self._reference_id = self._unused_voucher(tx)
+
+    def enter_into(self, entries: Entries) -> None:
+        for user in (*self.users, self._newcomer):
+            entries.ensure(
+                user.telematik_id,
+                name=f"Praxis {user.telematik_id}",
+                certificate=read_certificates(user.card.cert)[0],
+                fad=self.name,
+                addresses={user.address.text: "1.5"} if user in self.users else {},
+            )
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -78,6 +98,12 @@ class Provider:
                 }
                 for user in self.users
             ],
+            "voucher": {
+                "reference_id": self._reference_id,
+                "initial_password": self._newcomer.password,
+                "telematik_id": self._newcomer.telematik_id,
+                "card": identities.describe(self._newcomer.card),
+            },
         }
 
     def _user(self, number: int) -> User:
@@ -105,6 +131,14 @@ class Provider:
             "ti": {"name_servers": [f"{LOOPBACK}:{ports['dns.port']}"]},
             "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
+            "account_manager": {"interface": LOOPBACK, "port": self.ports["account_manager"]},
+            "directory": {"fad": self.name, "rest": f"{HOSTS[0]}:{ports['directory.rest']}"},
+            "issuer": {
+                "local": {
+                    **self._files(pki.ca_files),
+                    "register": self._relative(pki.ca_bundle.parent),
+                }
+            },
             # An MX record has no room for a port.
             "relay": {"routes": {_domain(n): {"port": ports[f"{n}.smtps"]} for n in others}},
         }
@@ -121,16 +155,24 @@ class Provider:
         verifiers["tsl"].setdefault("ocsp_grace_period", "0s")
         replace(file, tomlkit.dumps(document).encode())
 
-    def _add_accounts(self, pool: Executor) -> None:
-        with closing(config.load(self.config_file).store.engine.connect()) as store:
-            migrate(store)
-            with store.writing() as tx:
-                new = [user for user in self.users if records.find(tx, user.address) is None]
-                hashes = pool.map(passwords.make_hash, [user.password for user in new])
-                for user, password_hash in zip(new, hashes, strict=True):
-                    records.add(
-                        tx, user.address, password_hash, user.telematik_id, int(time.time())
-                    )
+    def _add_accounts(self, tx: Transaction, pool: Executor) -> None:
+        new = [user for user in self.users if records.find(tx, user.address) is None]
+        hashes = pool.map(passwords.make_hash, [user.password for user in new])
+        for user, password_hash in zip(new, hashes, strict=True):
+            records.add(tx, user.address, password_hash, user.telematik_id, int(time.time()))
+
+    def _unused_voucher(self, tx: Transaction) -> str:
+        now, owner = int(time.time()), self._newcomer
+        for number in itertools.count(1):
+            name = f"SANDBOX-{self.name.upper()}-{number}"
+            if (voucher := vouchers.find(tx, name)) is None:
+                voucher = Voucher(
+                    name, passwords.make_hash(owner.password), now, owner.telematik_id
+                )
+                vouchers.add(tx, voucher)
+            if voucher.usable(now):
+                break
+        return name
 
     def _files(self, files: IdentityFiles) -> dict[str, str]:
         return {"cert": self._relative(files.cert), "key": self._relative(files.key)}

@@ -16,6 +16,11 @@ from kimfd.host import Host
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
 from kimfd.sandbox.banner import banner
+from kimfd.sandbox.directory.service import (
+    DirectoryService,
+    directory_identities,
+    directory_records,
+)
 from kimfd.sandbox.folder import SandboxFolder
 from kimfd.sandbox.nameserver import NameServer
 from kimfd.sandbox.pki import SandboxPKI
@@ -48,6 +53,7 @@ class Sandbox(Stack):
                 Provider(n, self._folder, self._pki, self._trust, self._ports) for n in NAMES
             ]
             self._manifest = self._prepare()
+            self._add_directory(reactor)
         except (OSError, StoreError, SettingError) as error:
             raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
         self.add(NameServer(reactor, self._ports["dns.port"], self._records()))
@@ -81,11 +87,20 @@ class Sandbox(Stack):
             "client_module": {n: identities.describe(f) for n, f in modules.result().items()},
             "trust": self._trust.describe(),
             "dns": self._ports.of("dns"),
+            "directory": {"ports": self._ports.of("directory")},
             "providers": [provider.describe() for provider in self._providers],
         }
 
+    def _add_directory(self, reactor: Any) -> None:
+        folder, ports = self._folder.path / "directory", self._ports.of("directory")
+        served, ca = directory_identities(self._pki), self._pki.ca_bundle
+        directory = DirectoryService(folder, served, ca, ports["ldaps"], ports["rest"], reactor)
+        for provider in self._providers:
+            provider.enter_into(directory.entries)
+        self.add(directory)
+
     def _records(self) -> list[Record]:
-        records = []
+        records = directory_records(self._ports.of("directory"))
         for provider in self._providers:
             with config.errors_of(provider.config_file):
                 records += zone.records_of(config.load(provider.config_file))

@@ -11,7 +11,6 @@ from kimfd.settings import Duration, IPAddress, Server, SettingError, duration
 class TISettings:
     name_servers: tuple[Server, ...] = ()
     ntp_servers: tuple[Server, ...] = ()
-    directory: Server | None = None
     test_domains: bool = False
 
     def __attrs_post_init__(self) -> None:

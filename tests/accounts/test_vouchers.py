@@ -1,4 +1,3 @@
-import attrs
 from twisted.trial.unittest import SynchronousTestCase
 
 from kimfd.accounts import passwords, vouchers
@@ -46,16 +45,6 @@ class StoreTests(SynchronousTestCase):
             self.assertEqual(vouchers.redeem(self.tx, name, 10), usable)
             self.assertFalse(vouchers.redeem(self.tx, name, 10))
         self.assertFalse(vouchers.redeem(self.tx, "unknown", 10))
-
-    def test_restore_undoes_redeem_but_no_revocation(self):
-        added = self.add("a")
-        vouchers.redeem(self.tx, "a", 5)
-        vouchers.restore(self.tx, "a")
-        self.assertTrue(vouchers.redeem(self.tx, "a", 6))
-        self.assertEqual([vouchers.revoke(self.tx, name, 7) for name in "ab"], [True, False])
-        vouchers.revoke(self.tx, "a", 8)
-        vouchers.restore(self.tx, "a")
-        self.assertEqual(vouchers.every(self.tx), [attrs.evolve(added, revoked_at=7)])
 
     def test_spent_vouchers_are_forgotten(self):
         unused = self.add("unused")

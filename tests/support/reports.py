@@ -17,3 +17,11 @@ def results(mails):
     """What the reports say, in order: recipient, action and status."""
     blocks = [item for mail in mails for item in Report(mail).blocks.items()]
     return [(address, block["Action"], block["Status"]) for address, block in blocks]
+
+
+def report_fields(raw):
+    """The fields of a report on one recipient: names in lower case, no space after a ";"."""
+    report = Report(raw)
+    [block] = report.blocks.values()
+    fields = [*report.message.items(), *block.items()]
+    return {name.lower(): str(value).replace("; ", ";") for name, value in fields}

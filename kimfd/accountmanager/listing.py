@@ -1,0 +1,111 @@
+"""Keep the directory in step with the store (A_21376, A_21379).
+
+The store has the last word. A change notes its intent, alters the directory, and then alters the
+store and clears the note in one transaction. After a failure or a crash the note is still there,
+and the entries that it names are made to say what the store says.
+"""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from weakref import WeakValueDictionary
+
+from twisted.internet.defer import DeferredLock
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from kimfd.accountmanager import intents
+from kimfd.accounts import records
+from kimfd.accounts.address import Address
+from kimfd.accounts.records import Account
+from kimfd.store.database import Database
+from kimfd.store.errors import StoreError
+from kimfd.store.sql import Transaction
+from kimfd.ti.directory.client import Directory
+from kimfd.ti.directory.errors import DirectoryError, DirectoryRefused, DirectoryUnavailable
+
+log = Logger()
+
+REPAIR_INTERVAL = 30
+
+_LATE_WRITES = 120
+"""A note is kept this long, since a write that timed out may still take effect."""
+
+
+def listed_under(account: Account | None) -> str | None:
+    """The Telematik-ID whose entry should carry the account's address."""
+    return account.telematik_id if account and account.registered and not account.unlisted else None
+
+
+class Listing:
+    def __init__(self, database: Database, directory: Directory, clock: IReactorTime) -> None:
+        self.directory = directory
+        self._database = database
+        self._clock = clock
+        self._locks: WeakValueDictionary[Address, DeferredLock] = WeakValueDictionary()
+
+    @asynccontextmanager
+    async def alone_with(self, address: Address) -> AsyncIterator[None]:
+        """Exclude other changes to the address, and first mend what an earlier one has left."""
+        async with self._locks.setdefault(address, DeferredLock()):
+            await self._repair(address)
+            yield
+
+    async def change(
+        self, old: Account | None, new: Account, commit: Callable[[Transaction], None]
+    ) -> None:
+        """Inside `alone_with`: the directory and the store both change, or in the end neither."""
+        address, before, after = new.address, listed_under(old), listed_under(new)
+        same = old is not None and (before, old.kim_version) == (after, new.kim_version)
+        touched = [] if same else [each for each in {before, after} if each is not None]
+        now = int(self._clock.seconds())
+
+        def note(tx: Transaction) -> dict[str, int]:
+            earlier = intents.of(tx, address)
+            for telematik_id in touched:
+                intents.note(tx, address, telematik_id, now)
+            return earlier
+
+        def finish(tx: Transaction) -> None:
+            commit(tx)
+            intents.clear(tx, address, set(touched) - earlier.keys())
+
+        earlier = await self._database.write(note) if touched else {}
+        try:
+            await self._align(new, address, touched)
+            await self._database.write(finish)
+        except Exception:
+            with suppress(DirectoryError, StoreError):
+                await self._repair(address)
+            raise
+
+    async def repair_all(self) -> None:
+        try:
+            for address in await self._database.read(intents.addresses):
+                async with self.alone_with(address):
+                    pass
+        except DirectoryUnavailable as error:
+            log.error("The directory still differs from the store: {cause}", cause=str(error))
+
+    async def _repair(self, address: Address) -> None:
+        account, noted = await self._database.read(
+            lambda tx: (records.find(tx, address), intents.of(tx, address))
+        )
+        try:
+            await self._align(account, address, list(noted))
+        except DirectoryRefused as error:
+            log.error("The directory refuses {address}: {cause}", address=address, cause=str(error))
+            return
+        old = [
+            each for each, since in noted.items() if since <= self._clock.seconds() - _LATE_WRITES
+        ]
+        if old:
+            await self._database.write(lambda tx: intents.clear(tx, address, old))
+
+    async def _align(self, account: Account | None, address: Address, entries: list[str]) -> None:
+        # A_21531: an address is on one entry at most, so it must leave before it arrives.
+        owner = listed_under(account)
+        for telematik_id in entries:
+            if telematik_id != owner:
+                await self.directory.withdraw(telematik_id, address)
+        if account is not None and owner is not None and owner in entries:
+            await self.directory.publish(owner, account.address, account.kim_version)

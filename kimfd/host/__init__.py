@@ -1,0 +1,70 @@
+"""Wire a configuration into a tree of services. No other package knows how the parts connect."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from kimfd import config
+from kimfd.host.account_manager import add_account_manager
+from kimfd.host.base import Foundations
+from kimfd.mail import pop3, retention, smtp
+from kimfd.mail.dialogue import Surroundings
+from kimfd.mail.intake import Intake
+from kimfd.mail.office import PostOffice
+from kimfd.mail.relay.courier import Courier
+from kimfd.mail.relay.service import Relay
+from kimfd.mail.retention import Retention
+from kimfd.mail.settings import DialogueSettings, RelaySettings
+from kimfd.pki.verifier import PROVIDER_SERVER
+from kimfd.services import Job
+from kimfd.settings import SettingError
+
+log = Logger()
+
+
+class Host(Foundations):
+    """Everything that one configuration file runs.
+
+    Building it reads every file that the configuration names, and raises `ConfigError` if one is
+    unusable. Nothing is changed until it starts. `clock` stands in for the reactor's time.
+    """
+
+    def __init__(self, file: Path, reactor: Any, clock: IReactorTime | None = None) -> None:
+        with config.errors_of(file):
+            Foundations.__init__(self, file, reactor, clock or reactor)
+            self._add_mail()
+            if section := self.config.account_manager:
+                self.repairs = add_account_manager(self, section, self.office.post_notice)
+            if not self.listeners:
+                raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
+
+    def startService(self) -> None:
+        for warning in self.config.warnings():
+            log.warn("Configuration: {text}", text=warning)
+        Foundations.startService(self)
+
+    def _add_mail(self) -> None:
+        self.office = PostOffice(self.store, self.clock, self.config.delivery_rules)
+        sweep = Retention(self.store, self.clock, self.config.mail).sweep
+        self.retention = self.add(Job(self.clock, "Retention", retention.INTERVAL, sweep))
+        if self.config.relay:
+            self._add_relay(self.config.relay)
+        if self.config.smtp:
+            sending = smtp.SMTPFactory(self._surroundings(self.config.smtp), Intake(self.office))
+            self.listen("smtp", self.config.smtp, smtp.PARTIES, sending)
+        if self.config.pop3:
+            fetching = pop3.POP3Factory(self._surroundings(self.config.pop3), self.store)
+            self.listen("pop3", self.config.pop3, pop3.PARTIES, fetching)
+
+    def _add_relay(self, section: RelaySettings) -> None:
+        verifier = self.link_verifier("relay", section.verifier)
+        dial = functools.partial(self.dialer.verified, verifier=verifier, parties=[PROVIDER_SERVER])
+        name, clock = self.config.host.name, self.clock
+        courier = Courier(self.store, self.resolver, dial, clock, name, section)
+        self.relay = self.add(Relay(self.office, courier, self.reactor, clock, section))
+
+    def _surroundings(self, section: DialogueSettings) -> Surroundings:
+        return Surroundings(section, self.portal, self.timing(section.idle_timeout))

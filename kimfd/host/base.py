@@ -1,0 +1,125 @@
+"""What the services of a host rest on: store, trust, network, logins and logs."""
+
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from twisted.application.service import IService
+from twisted.internet.interfaces import IReactorTime
+
+from kimfd import config, settings
+from kimfd.accounts.login import PasswordChecker, make_portal
+from kimfd.net.conversation import Timing
+from kimfd.net.dialer import Dialer
+from kimfd.net.gate import Handshake
+from kimfd.net.listener import Listener, ListenerSettings, Protocols
+from kimfd.ops.logs import LogFiles
+from kimfd.pki.identity import Identity, IdentityFiles
+from kimfd.pki.plugins import VerifierContext, find_plugins
+from kimfd.pki.tls import ServerTLS, is_rsa
+from kimfd.pki.verifier import ICertificateVerifier, Party, identify
+from kimfd.services import Job, Stack, Threads
+from kimfd.settings import SettingError, below
+from kimfd.store.service import Store
+from kimfd.ti.resolver import Resolver
+
+HOUR = 3600
+
+
+class Foundations(Stack):
+    def __init__(self, file: Path, reactor: Any, clock: IReactorTime) -> None:
+        Stack.__init__(self)
+        self.config = config.load(file)
+        self.reactor = reactor
+        self.clock = clock
+        self.listeners: dict[str, Listener] = {}
+        self._folder = file.absolute().parent
+        self._server_identities = _load_identities("tls.server", self.config.tls.server)
+        self.log_files = self._add_log()
+        name_servers = self.config.ti.name_servers
+        self.resolver = Resolver(name_servers, self.threads("dns", 16))
+        identities = _load_identities("tls.client", self.config.tls.client)
+        resolve = self.resolver.addresses if name_servers else None
+        self.dialer = Dialer(reactor, clock, identities, resolve)
+        self.store = self.add(Store(reactor, clock, self.config.store))
+        self.signing = self.threads("pki", 2)
+        self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
+        self.hashing = self.threads("argon2", min(os.cpu_count() or 1, 3))
+        self.checker = PasswordChecker(
+            self.store.database, self.hashing, clock, self.config.accounts
+        )
+        self.portal = make_portal(self.checker)
+        self.add(Job(clock, "Tidying the lock-outs", HOUR, self.checker.tidy))
+
+    def threads(self, name: str, size: int) -> Threads:
+        return self.add(Threads(self.reactor, name, size))
+
+    def timing(self, patience: float) -> Timing:
+        return Timing(self.reactor, self.clock, patience)
+
+    def verifier(self, section: str, name: str) -> ICertificateVerifier:
+        if name not in self.verifiers:
+            raise SettingError(f"{section}.verifier", f"there is no section [verifiers.{name}]")
+        return self.verifiers[name]
+
+    def link_verifier(self, section: str, name: str) -> ICertificateVerifier:
+        """For a link on which we show a certificate too."""
+        if not self.config.tls.client:
+            raise SettingError("tls.client", f"is missing, and [{section}] needs a certificate")
+        return self.verifier(section, name)
+
+    def listen(
+        self,
+        name: str,
+        section: ListenerSettings,
+        parties: Sequence[Party],
+        protocols: Protocols,
+        admit_anyone: bool = False,
+    ) -> None:
+        if not self._server_identities:
+            raise SettingError("tls.server", f"is missing, and [{name}] needs a certificate")
+        handshake = Handshake(
+            ServerTLS(self._server_identities, self.clock, needs_certificate=not admit_anyone),
+            functools.partial(identify, self.verifier(name, section.verifier), parties=parties),
+            section.handshake_timeout,
+            self.reactor,
+            self.clock,
+            admit_anyone,
+        )
+        self.listeners[name] = self.add(Listener(self.reactor, name, section, handshake, protocols))
+
+    def _add_log(self) -> LogFiles | None:
+        section = self.config.log
+        if section.folder is None:
+            return None
+        files = LogFiles(section.folder, section.retention, self.clock)
+        threads = self.threads("logs", 1)
+        self.add(Job(self.clock, "Deleting logs", HOUR, lambda: threads.run(files.delete_old)))
+        return files
+
+    def _add_verifier(self, name: str) -> ICertificateVerifier:
+        options = dict(self.config.verifiers[name])
+        plugins = find_plugins()
+        with below(f"verifiers.{name}"):
+            if not name.replace("-", "_").isidentifier():
+                raise SettingError("", "a name is made of letters, digits, '-' and '_'")
+            kind = str(options.pop("plugin", name))
+            if kind not in plugins:
+                raise SettingError("plugin", settings.unknown(f"plugin {kind!r}", kind, plugins))
+            state = self.config.store.folder / "verifiers" / name
+            context = VerifierContext(self.reactor, self.clock, self.signing, state, self.dialer)
+            plugin = plugins[kind]
+            verifier = plugin.create(settings.read(plugin.settings, options, self._folder), context)
+        return self.add(verifier) if IService.providedBy(verifier) else verifier
+
+
+def _load_identities(key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
+    identities = []
+    for number, pair in enumerate(files, 1):
+        with below(f"{key}[{number}]"):
+            identities.append(Identity.load(pair))
+    if len(set(map(is_rsa, identities))) < len(identities):
+        raise SettingError(key, "TLS has room for one RSA and one ECC certificate")
+    return identities

@@ -1,0 +1,192 @@
+"""HTTP/1.1 on h11, with the handler in charge of when the body is read.
+
+twisted.web says `100 Continue` and takes in the whole body before a resource sees the request, and
+has no public way to do otherwise.
+"""
+
+from contextlib import suppress
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import urlsplit
+
+import attrs
+import h11
+from twisted.logger import Logger
+from twisted.web.http import datetimeToString
+
+from kimfd.net.conversation import Conversation, Timing
+from kimfd.net.gate import VerifiedAddress
+from kimfd.net.stream import Interrupted, PeerSilent
+from kimfd.store.errors import StoreError
+from kimfd.web.messages import Handler, HTTPError, Request, Response, Streamed, json_response
+
+log = Logger()
+
+MAX_HEADER_SIZE = 32 * 1024
+HEADER_TIMEOUT = 30
+MIN_BODY_RATE = 1024
+"""Bytes a second, on average, after a head start of the idle time."""
+
+_LINGER = 10
+_REASONS = {status.value: status.phrase for status in HTTPStatus} | {420: "Policy Not Fulfilled"}
+
+
+@attrs.frozen
+class Site:
+    """What every connection on a port shares."""
+
+    handler: Handler
+    timing: Timing
+    max_discarded: int
+    """How much of a refused body is read; many clients look for the status only afterwards."""
+
+    def buildProtocol(self, addr: VerifiedAddress) -> "HTTPServer":
+        return HTTPServer(self, addr)
+
+    def turn_away(self, addr: VerifiedAddress) -> "HTTPServer":
+        return HTTPServer(attrs.evolve(self, handler=_busy, max_discarded=0), addr)
+
+
+async def _busy(request: Request) -> Response:
+    response = json_response(503, {"message": "too many connections, try again later"})
+    more = [("Retry-After", "10"), ("Connection", "close")]
+    return attrs.evolve(response, fields=[*response.fields, *more])
+
+
+class HTTPServer(Conversation):
+    def __init__(self, site: Site, client: VerifiedAddress) -> None:
+        super().__init__(site.timing)
+        self._site = site
+        self._client = client
+        self._http = h11.Connection(h11.SERVER, MAX_HEADER_SIZE)
+        self._deadline = 0.0
+
+    async def converse(self) -> None:
+        with suppress(PeerSilent, Interrupted):
+            while await self._exchange():
+                self._http.start_next_cycle()
+        self.stream.close(self.timing.patience)
+
+    async def _exchange(self) -> bool:
+        """Whether the connection can carry another."""
+        try:
+            request = await self._next_request()
+        except HTTPError as error:
+            response = json_response(error.status, {"message": str(error)})
+            await self._send(response, head_only=False, last=True)
+            return False
+        if request.length == 0:
+            self._http.next_event()
+        self._deadline = self._now() + self.timing.patience
+        response = await self._site.handler(request)
+        unread = self._http.their_state is h11.SEND_BODY
+        await self._send(response, request.method == "HEAD", last=unread)
+        if unread:
+            await self._discard_body()
+        return bool(self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE})
+
+    async def _next_request(self) -> Request:
+        self.stream.patience = self.timing.patience
+        pending, _ = self._http.trailing_data
+        await self.take_turn(pipelined=bool(pending) or self.stream.has_input)
+        if not pending:
+            self._http.receive_data(await self.stream.read())
+        self._deadline = self._now() + HEADER_TIMEOUT
+        head = await self._next_event()
+        fields = [(name.decode(), value.decode("latin-1")) for name, value in head.headers]
+        if len(head.target) + sum(len(n) + len(v) for n, v in fields) > MAX_HEADER_SIZE:
+            raise HTTPError(431, f"the header is larger than {MAX_HEADER_SIZE} bytes")
+        framing = {n: v for n, v in fields if n in ("content-length", "transfer-encoding")}
+        if len(framing) > 1:  # RFC 9112, 6.3
+            raise HTTPError(400, "Content-Length and Transfer-Encoding exclude each other")
+        length = None if "transfer-encoding" in framing else int(framing.get("content-length", 0))
+        path, query = _split_target(head.target.decode("ascii"))
+        method = head.method.decode()
+        return Request(method, path, query, fields, length, self._client, self._next_block)
+
+    async def _next_block(self) -> bytes:
+        if self._http.they_are_waiting_for_100_continue:
+            self._write(h11.InformationalResponse(status_code=100, reason="Continue", headers=[]))
+            self._deadline = self._now() + self.timing.patience
+        while self._http.their_state is h11.SEND_BODY:
+            event = await self._next_event()
+            if isinstance(event, h11.Data) and event.data:
+                self._deadline += len(event.data) / MIN_BODY_RATE
+                await self.take_turn(pipelined=len(event.data) < 1024)  # a flood of tiny chunks
+                return bytes(event.data)
+        return b""
+
+    async def _next_event(self) -> Any:
+        try:
+            while (event := self._http.next_event()) is h11.NEED_DATA:
+                self.stream.patience = max(
+                    0, min(self.timing.patience, self._deadline - self._now())
+                )
+                self._http.receive_data(await self.stream.read())
+        except h11.RemoteProtocolError as error:
+            status = 431 if error.error_status_hint == 431 else 400
+            raise HTTPError(
+                status, "the request is not well-formed HTTP/1.1, or too large"
+            ) from None
+        except PeerSilent:
+            raise HTTPError(408, "the request is coming too slowly") from None
+        return event
+
+    async def _send(self, response: Response, head_only: bool, last: bool) -> None:
+        body, status = response.body, response.status
+        length = body.length if isinstance(body, Streamed) else len(body)
+        fields = [("Date", datetimeToString(self._now()).decode()), *response.fields]
+        if length is not None and status not in (204, 304):
+            fields.append(("Content-Length", str(length)))
+        if last:
+            fields.append(("Connection", "close"))
+        encoded = [(name.encode(), value.encode("latin-1")) for name, value in fields]
+        self.stream.patience = self.timing.patience
+        try:
+            self._write(
+                h11.Response(status_code=status, reason=_REASONS.get(status, ""), headers=encoded)
+            )
+            if not head_only:
+                await self._send_body(body)
+            self._write(h11.EndOfMessage())
+        except (StoreError, PeerSilent, Interrupted) as error:
+            self.stream.abort()  # so that the client cannot take a part for the whole
+            log.error("A download was cut off: {cause}", cause=str(error) or type(error).__name__)
+        finally:
+            if isinstance(body, Streamed):
+                await body.close()
+
+    async def _send_body(self, body: bytes | Streamed) -> None:
+        if isinstance(body, Streamed):
+            async for block in body.blocks:
+                self._write(h11.Data(block))
+                await self.stream.drain()
+        elif body:
+            self._write(h11.Data(body))
+
+    async def _discard_body(self) -> None:
+        left = self._site.max_discarded
+        self._deadline = self._now() + _LINGER
+        with suppress(HTTPError):
+            while left >= 0 and (block := await self._next_block()):
+                left -= len(block)
+        if left < 0:
+            self.stream.abort()
+
+    def _write(self, event: h11.Event) -> None:
+        for data in self._http.send_with_data_passthrough(event) or ():
+            self.stream.write(data)
+
+    def _now(self) -> float:
+        return self.timing.clock.seconds()
+
+
+def _split_target(target: str) -> tuple[str, str]:
+    if not target.startswith("/"):  # RFC 9112, 3.2.2: the absolute form
+        try:
+            parts = urlsplit(target)
+        except ValueError:
+            raise HTTPError(400, "the request's target is malformed") from None
+        return parts.path, parts.query
+    path, _, query = target.partition("?")
+    return path, query
