@@ -14,6 +14,7 @@ from kimfd.accountmanager.settings import AccountManagerSettings
 from kimfd.accounts.address import TEST_SUFFIX, AddressError, Domains, parse_domain
 from kimfd.accounts.limits import Limits
 from kimfd.accounts.settings import AccountSettings
+from kimfd.kas.settings import KASSettings
 from kimfd.mail.delivery import Rules
 from kimfd.mail.settings import (
     REQUIRED_MAX_SIZE,
@@ -77,6 +78,7 @@ class Config:
     smtp: SMTPSettings | None = None
     pop3: POP3Settings | None = None
     relay: RelaySettings | None = None
+    kas: KASSettings | None = None
     account_manager: AccountManagerSettings | None = None
     directory: DirectorySettings | None = None
     issuer: IssuerSettings | None = None

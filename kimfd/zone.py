@@ -10,7 +10,12 @@ from kimfd.settings import SettingError
 from kimfd.ti import records
 from kimfd.ti.records import Offer, Record
 
-_SERVICES = {"smtp": records.SMTP, "pop3": records.POP3, "account_manager": records.ACCOUNT_MANAGER}
+_SERVICES = {
+    "smtp": records.SMTP,
+    "pop3": records.POP3,
+    "kas": records.KAS,
+    "account_manager": records.ACCOUNT_MANAGER,
+}
 """What each section of the configuration offers by being there."""
 
 _LONGEST_TTL = 2**31 - 1  # RFC 2181, 8

@@ -24,6 +24,7 @@ from kimfd.web.messages import HTTPError, Request, Response
 from kimfd.web.rest import API, Route
 
 MAX_ABSENCE_MESSAGE = 2048
+MAX_REFERENCE_ID = 256
 
 _DONE = Response(204)
 
@@ -59,7 +60,7 @@ class Management:
     async def register_account(self, request: Request) -> Response:
         card = await self._card(request)
         initial_password = self._secret(request, "iniPassword")
-        body = await Document.of(request)
+        body = await self._account_body(request)
         body.need("password", str)
         reference_id = body.get("referenceID", str)
         if not reference_id:
@@ -89,8 +90,8 @@ class Management:
 
     async def set_account(self, request: Request, user: str) -> Response:
         caller = await self._caller(request, user)
-        body = await Document.of(request)
-        if (body.get("username", str) or user).lower() != user.lower():
+        body = await self._account_body(request)
+        if (named := body.get("username", str)) is not None and named.lower() != user.lower():
             raise HTTPError(400, "username cannot be changed")
         old_password = self._secret(request, "password")
         await self.operations.set_account(caller, self._changes(body), old_password)
@@ -187,6 +188,18 @@ class Management:
         if value is None:
             raise HTTPError(401, f"the header {name} is missing")
         return self.version.decode_secret(name, passwords.decode(value.encode("latin-1")))
+
+    async def _account_body(self, request: Request) -> Document:
+        """A field that changes nothing must fit the schema too, unless it is marked readOnly."""
+        body = await Document.of(request)
+        if len(body.get("referenceID", str) or "") > MAX_REFERENCE_ID:
+            raise HTTPError(400, f"referenceID is longer than {MAX_REFERENCE_ID} characters")
+        if self.version.since_153:
+            if body.get("regStat", str) not in (None, "registered", "deregistered"):
+                raise HTTPError(400, "regStat must be registered or deregistered")
+            if not -(2**63) <= (body.get("deregDate", int) or 0) < 2**63:
+                raise HTTPError(400, "deregDate must fit into 64 bits")
+        return body
 
     def _changes(self, body: Document) -> Changes:
         password, days = body.get("password", str), body.get("dataTimeToLive", int)

@@ -22,7 +22,8 @@ class Version:
     name_suffix: str = ""
     """What a certificate's name has after the commonName that was asked for."""
     since_153: bool = False
-    """Passwords are base64, noVzdMailEntry exists, and a PKCS#12 file may go without a password."""
+    """Passwords are base64, noVzdMailEntry exists, a PKCS#12 file may go without a password, and
+    regStat and deregDate are no longer readOnly."""
     statuses: Mapping[tuple[str, int], int] = _NO_502
 
     def decode_secret(self, name: str, text: str) -> str:

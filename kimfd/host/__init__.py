@@ -10,6 +10,7 @@ from twisted.logger import Logger
 from kimfd import config
 from kimfd.host.account_manager import add_account_manager
 from kimfd.host.base import Foundations
+from kimfd.host.kas import add_kas
 from kimfd.mail import pop3, retention, smtp
 from kimfd.mail.dialogue import Surroundings
 from kimfd.mail.intake import Intake
@@ -38,6 +39,8 @@ class Host(Foundations):
             self._add_mail()
             if section := self.config.account_manager:
                 self.repairs = add_account_manager(self, section, self.office.post_notice)
+            if self.config.kas:
+                self.sweeps = add_kas(self, self.config.kas)
             if not self.listeners:
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
 

@@ -13,9 +13,11 @@ LOOPBACK = "127.0.0.1"
 _OFFSETS = {
     "a.smtps": 0,
     "a.pop3s": 1,
+    "a.kas": 2,
     "a.account_manager": 3,
     "b.smtps": 10,
     "b.pop3s": 11,
+    "b.kas": 12,
     "b.account_manager": 13,
     "trust.http": 20,
     "dns.port": 21,

@@ -131,6 +131,7 @@ class Provider:
             "ti": {"name_servers": [f"{LOOPBACK}:{ports['dns.port']}"]},
             "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
+            "kas": {"interface": LOOPBACK, "port": self.ports["kas"], "public_address": LOOPBACK},
             "account_manager": {"interface": LOOPBACK, "port": self.ports["account_manager"]},
             "directory": {"fad": self.name, "rest": f"{HOSTS[0]}:{ports['directory.rest']}"},
             "issuer": {

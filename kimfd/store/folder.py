@@ -56,9 +56,9 @@ class BlobFolder:
     def path(self, blob_id: str) -> Path:
         return self._root / blob_id[-2:] / blob_id
 
-    def check_room(self) -> None:
+    def check_room(self, wanted: int) -> None:
         with file_errors():
-            _check_room(os.statvfs(self._root), 0)
+            _check_room(os.statvfs(self._root), wanted)
 
     def new_file(self) -> "NewFile":
         blob_id = new_id()

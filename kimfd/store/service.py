@@ -48,15 +48,17 @@ class Store(Stack):
             self.add(service)
         self.add(self.collector)
 
-    async def check_room(self) -> None:
-        """Raises `StoreFull` if what a peer wants to add to the index would use up the reserve."""
-        await self._disk.run(self._folder.check_room)
+    async def check_room(self, wanted: int = 0) -> None:
+        """Raises `StoreFull` if what a peer wants to add would use up the reserve."""
+        await self._disk.run(self._folder.check_room, wanted)
 
     def upload(self) -> Upload:
         return Upload(self._folder.new_file(), self._disk, self.database)
 
-    def download(self, blob: Blob) -> Download:
-        return Download(blob, self._folder.path(blob.id), self._disk, self.database)
+    def download(self, blob: Blob, part: range | None = None) -> Download:
+        return Download(
+            blob, part or range(blob.size), self._folder.path(blob.id), self._disk, self.database
+        )
 
     async def _collect(self) -> None:
         # The file goes before its row, so a crash in between leaves nothing unknown behind.

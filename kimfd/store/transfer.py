@@ -104,21 +104,29 @@ class Download:
     Entering raises `BlobGone` for a deleted blob. A later deletion does not cut the download.
     """
 
-    def __init__(self, blob: Blob, path: Path, disk: Threads, database: Database) -> None:
+    def __init__(
+        self, blob: Blob, part: range, path: Path, disk: Threads, database: Database
+    ) -> None:
         self._blob = blob
         self._path = path
         self._disk = disk
         self._database = database
         self._descriptor: int | None = None
-        self._offset = 0
+        self._offset, self._end = part.start, part.stop
         self._first = b""
 
     async def __aenter__(self) -> Self:
+        return await self.open()
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def open(self) -> Self:
         if self._blob.inline:
             content = await self._database.read(lambda tx: blobs.inline_content(tx, self._blob.id))
             if content is None:
                 raise BlobGone(self._blob.id)
-            self._first = content
+            self._first = content[self._offset : self._end]
         else:
             try:
                 self._first = await self._disk.run(self._read)
@@ -128,7 +136,7 @@ class Download:
                 raise
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def close(self) -> None:
         if self._descriptor is not None:
             await self._disk.run(self._close)
 
@@ -144,7 +152,7 @@ class Download:
         return await self._disk.run(self._read)
 
     def _read(self) -> bytes:
-        wanted = min(BLOCK, self._blob.size - self._offset)
+        wanted = min(BLOCK, self._end - self._offset)
         try:
             with file_errors():
                 block = os.pread(self._open(), wanted, self._offset)
@@ -154,7 +162,7 @@ class Download:
             self._close()
             raise
         self._offset += len(block)
-        if self._offset == self._blob.size:
+        if self._offset == self._end:
             self._close()
         return block
 

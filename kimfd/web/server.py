@@ -136,7 +136,7 @@ class HTTPServer(Conversation):
         body, status = response.body, response.status
         length = body.length if isinstance(body, Streamed) else len(body)
         fields = [("Date", datetimeToString(self._now()).decode()), *response.fields]
-        if length is not None and status not in (204, 304):
+        if length is not None and status not in (204, 304) and "Content-Length" not in dict(fields):
             fields.append(("Content-Length", str(length)))
         if last:
             fields.append(("Connection", "close"))

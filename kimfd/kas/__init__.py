@@ -1,0 +1,1 @@
+"""The attachment service (KAS): api -> form -> shelf, with `quota` and `throttle` beside them."""
