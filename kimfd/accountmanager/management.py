@@ -16,6 +16,7 @@ from kimfd.accountmanager.versions import Version, decode_base64
 from kimfd.accounts import passwords
 from kimfd.accounts.absence import Absence
 from kimfd.accounts.limits import DAYS_TO_LIVE, Limits
+from kimfd.accounts.vouchers import MAX_REFERENCE_ID
 from kimfd.pki.issuing import IssuerError
 from kimfd.pki.verifier import ICertificateVerifier
 from kimfd.ti.directory.errors import DirectoryError
@@ -24,7 +25,6 @@ from kimfd.web.messages import HTTPError, Request, Response
 from kimfd.web.rest import API, Route
 
 MAX_ABSENCE_MESSAGE = 2048
-MAX_REFERENCE_ID = 256
 
 _DONE = Response(204)
 
