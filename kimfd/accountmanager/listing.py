@@ -5,6 +5,7 @@ store and clears the note in one transaction. After a failure or a crash the not
 and the entries that it names are made to say what the store says.
 """
 
+import random
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from weakref import WeakValueDictionary
@@ -30,6 +31,11 @@ REPAIR_INTERVAL = 30
 _LATE_WRITES = 120
 """A note is kept this long, since a write that timed out may still take effect."""
 
+_NEIGHBOUR = 0
+"""The time of a note that only asks for one look."""
+
+_FAILURES_PER_ROUND = 5
+
 
 def listed_under(account: Account | None) -> str | None:
     """The Telematik-ID whose entry should carry the account's address."""
@@ -42,11 +48,14 @@ class Listing:
         self._database = database
         self._clock = clock
         self._locks: WeakValueDictionary[Address, DeferredLock] = WeakValueDictionary()
+        self._closed = False
 
     @asynccontextmanager
     async def alone_with(self, address: Address) -> AsyncIterator[None]:
         """Exclude other changes to the address, and first mend what an earlier one has left."""
         async with self._locks.setdefault(address, DeferredLock()):
+            if self._closed:
+                raise DirectoryUnavailable("kimfd is stopping")
             await self._repair(address)
             yield
 
@@ -78,28 +87,55 @@ class Listing:
                 await self._repair(address)
             raise
 
+    def close(self) -> None:
+        """Turn away those who still wait, so that a silent directory cannot hold up a stop."""
+        self._closed = True
+
     async def repair_all(self) -> None:
-        try:
-            for address in await self._database.read(intents.addresses):
-                async with self.alone_with(address):
+        addresses, failures = await self._database.read(intents.addresses), 0
+        random.shuffle(addresses)  # so that no failing entry always stands in front of another
+        while addresses and failures < _FAILURES_PER_ROUND and not self._closed:
+            try:
+                async with self.alone_with(addresses.pop()):
                     pass
-        except DirectoryUnavailable as error:
-            log.error("The directory still differs from the store: {cause}", cause=str(error))
+            except DirectoryUnavailable as error:
+                failures += 1
+                log.error("The directory still differs from the store: {cause}", cause=str(error))
 
     async def _repair(self, address: Address) -> None:
         account, noted = await self._database.read(
             lambda tx: (records.find(tx, address), intents.of(tx, address))
         )
-        try:
-            await self._align(account, address, list(noted))
-        except DirectoryRefused as error:
-            log.error("The directory refuses {address}: {cause}", address=address, cause=str(error))
-            return
-        old = [
-            each for each, since in noted.items() if since <= self._clock.seconds() - _LATE_WRITES
-        ]
-        if old:
-            await self._database.write(lambda tx: intents.clear(tx, address, old))
+        owner = listed_under(account)
+        for telematik_id in sorted(noted, key=lambda each: each == owner):
+            try:
+                if telematik_id == owner and await self.directory.owners(address) - {owner}:
+                    raise DirectoryRefused("the address is on another entry")  # A_21531
+                await self._align(account, address, [telematik_id])
+            except DirectoryRefused as error:
+                log.error(
+                    "The directory refuses {user}: {cause}", user=address.text, cause=str(error)
+                )
+                continue
+            if noted[telematik_id] <= self._clock.seconds() - _LATE_WRITES:
+                await self._close_note(address, telematik_id, noted[telematik_id])
+
+    async def _close_note(self, address: Address, telematik_id: str, noted_at: int) -> None:
+        """A write replaces the whole entry, so a late one may have undone its neighbours' too."""
+        listed = (
+            list(await self.directory.addresses(telematik_id)) if noted_at != _NEIGHBOUR else None
+        )
+
+        def close(tx: Transaction) -> None:
+            intents.clear(tx, address, [telematik_id])
+            if listed is not None:
+                stored = [account.address for account in records.of_card(tx, telematik_id)]
+                known = {each for each in (*listed, *stored) if records.find(tx, each)}
+                for neighbour in known - {address}:
+                    if telematik_id not in intents.of(tx, neighbour):
+                        intents.note(tx, neighbour, telematik_id, _NEIGHBOUR)
+
+        await self._database.write(close)
 
     async def _align(self, account: Account | None, address: Address, entries: list[str]) -> None:
         # A_21531: an address is on one entry at most, so it must leave before it arrives.

@@ -3,7 +3,7 @@
 Refusals carry the status of the newest version; `versions` translates.
 """
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import attrs
@@ -127,7 +127,7 @@ class Operations:
             if expiry <= self.now():
                 raise HTTPError(408, "the one-time password has expired")
             moved = attrs.evolve(account, telematik_id=caller.telematik_id)
-            await self._replace(account, moved, lambda tx: otp.spend(tx, account))
+            await self._replace(account, moved, spend_otp=True)
             log.info("{user} has moved to another card", user=account.address.text)
 
     async def get_absence(self, caller: Caller) -> Absence:
@@ -135,7 +135,7 @@ class Operations:
             return await self.database.read(lambda tx: absence.load(tx, account))
 
     async def set_absence(self, caller: Caller, given: Absence) -> None:
-        """What `given` leaves out stays as it was, so a notice can be switched off and on."""
+        """A text or date that `given` leaves out stays. A missing `active` counts as false."""
         fields = {name: value for name, value in attrs.asdict(given).items() if value is not None}
         async with self.owned(caller) as account:
 
@@ -159,13 +159,12 @@ class Operations:
                 raise HTTPError(401, "the password has just been changed")
             yield account
 
-    async def _replace(
-        self, old: Account, new: Account, also: Callable[[Transaction], None] = lambda tx: None
-    ) -> None:
+    async def _replace(self, old: Account, new: Account, spend_otp: bool = False) -> None:
         def commit(tx: Transaction) -> None:
             if not records.update(tx, old, new):
                 raise HTTPError(404, "the account has just been deleted")
-            also(tx)
+            if spend_otp or not new.registered or new.password_hash != old.password_hash:
+                otp.spend(tx, old)
 
         if listed_under(new) not in (None, listed_under(old)):
             await self.check_unclaimed(new.address, listed_under(old), listed_under(new))

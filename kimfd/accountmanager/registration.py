@@ -4,7 +4,7 @@ import attrs
 from twisted.cred.error import UnauthorizedLogin
 from twisted.logger import Logger
 
-from kimfd.accountmanager import notices
+from kimfd.accountmanager import notices, otp
 from kimfd.accountmanager.operations import Changes, Operations
 from kimfd.accounts import lockout, records, retirement, vouchers
 from kimfd.accounts.address import Address, AddressError, Domains
@@ -46,7 +46,7 @@ class Registration:
             old = await operations.database.write(lambda tx: _former_account(tx, address, card))
             # The directory takes a missing version for 1.0.
             blank = old or Account(new_id(), address, "", card, operations.now(), kim_version="1.0")
-            new = attrs.evolve(blank, deregistered_at=None)
+            new = attrs.evolve(blank, deregistered_at=None, unlisted=False)
             new = await operations.changed(new, application.changes)
             await operations.check_unclaimed(address, card)
             await operations.listing.change(old, new, lambda tx: self._commit(tx, voucher, new))
@@ -88,6 +88,7 @@ class Registration:
         if old := _former_account(tx, account.address, account.telematik_id):
             account = attrs.evolve(account, id=old.id)
             records.update(tx, old, account)
+            otp.spend(tx, old)
         else:
             records.insert(tx, account)
         lockout.clear(tx, account.address.key)

@@ -71,6 +71,10 @@ def every(tx: Transaction) -> list[Account]:
     return [_account(row) for row in tx.all(f"{_SELECT} ORDER BY address_key")]
 
 
+def of_card(tx: Transaction, telematik_id: str) -> list[Account]:
+    return [_account(row) for row in tx.all(f"{_SELECT} WHERE telematik_id = ?", telematik_id)]
+
+
 def deregistered_by(tx: Transaction, moment: int) -> list[Account]:
     return [_account(row) for row in tx.all(f"{_SELECT} WHERE deregistered_at <= ?", moment)]
 

@@ -66,7 +66,7 @@ class Host(Foundations):
         verifier = self.link_verifier("relay", section.verifier)
         dial = functools.partial(self.dialer.verified, verifier=verifier, parties=[PROVIDER_SERVER])
         name, clock = self.config.host.name, self.clock
-        courier = Courier(self.store, self.resolver, dial, clock, name, section)
+        courier = Courier(self.store, self.resolver, dial, self.reactor, clock, name, section)
         self.relay = self.add(Relay(self.office, courier, self.reactor, clock, section))
 
     def _surroundings(self, section: DialogueSettings) -> Surroundings:

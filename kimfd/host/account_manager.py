@@ -52,6 +52,7 @@ def add_account_manager(
     site = Site(Router(apis), host.timing(section.idle_timeout), _MAX_DISCARDED)
     # A_20064: a new user has no client certificate yet, and an old one's may have expired.
     host.listen("account_manager", section, [CLIENT_MODULE], site, admit_anyone=True)
+    host.add(OnStop(entries.close))
     return repairs
 
 

@@ -24,6 +24,7 @@ log = Logger()
 
 MAX_HEADER_SIZE = 32 * 1024
 HEADER_TIMEOUT = 30
+MAX_REFUSALS = 20
 MIN_BODY_RATE = 1024
 """Bytes a second, on average, after a head start of the idle time."""
 
@@ -60,6 +61,8 @@ class HTTPServer(Conversation):
         self._client = client
         self._http = h11.Connection(h11.SERVER, MAX_HEADER_SIZE)
         self._deadline = 0.0
+        self._method = ""
+        self._refusals = 0
 
     async def converse(self) -> None:
         with suppress(PeerSilent, Interrupted):
@@ -73,14 +76,16 @@ class HTTPServer(Conversation):
             request = await self._next_request()
         except HTTPError as error:
             response = json_response(error.status, {"message": str(error)})
-            await self._send(response, head_only=False, last=True)
+            await self._send(response, self._method == "HEAD", last=True)
             return False
         if request.length == 0:
             self._http.next_event()
         self._deadline = self._now() + self.timing.patience
         response = await self._site.handler(request)
         unread = self._http.their_state is h11.SEND_BODY
-        await self._send(response, request.method == "HEAD", last=unread)
+        self._refusals += response.status >= 400
+        last = unread or self._refusals >= MAX_REFUSALS
+        await self._send(response, request.method == "HEAD", last)
         if unread:
             await self._discard_body()
         return bool(self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE})
@@ -92,7 +97,9 @@ class HTTPServer(Conversation):
         if not pending:
             self._http.receive_data(await self.stream.read())
         self._deadline = self._now() + HEADER_TIMEOUT
+        self._method = ""
         head = await self._next_event()
+        self._method = head.method.decode()
         fields = [(name.decode(), value.decode("latin-1")) for name, value in head.headers]
         if len(head.target) + sum(len(n) + len(v) for n, v in fields) > MAX_HEADER_SIZE:
             raise HTTPError(431, f"the header is larger than {MAX_HEADER_SIZE} bytes")
@@ -101,8 +108,7 @@ class HTTPServer(Conversation):
             raise HTTPError(400, "Content-Length and Transfer-Encoding exclude each other")
         length = None if "transfer-encoding" in framing else int(framing.get("content-length", 0))
         path, query = _split_target(head.target.decode("ascii"))
-        method = head.method.decode()
-        return Request(method, path, query, fields, length, self._client, self._next_block)
+        return Request(self._method, path, query, fields, length, self._client, self._next_block)
 
     async def _next_block(self) -> bytes:
         if self._http.they_are_waiting_for_100_continue:

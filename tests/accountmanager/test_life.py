@@ -122,5 +122,11 @@ class Version24Tests(Version22Tests):
         await self.done(self.register(noVzdMailEntry=True))
         self.assertEqual(self.listed(), {})
         await self.refused(self.call("GET", by=OTHER_CARD), 401)
-        await self.done(self.call("PUT", "", {"noVzdMailEntry": False}))
+        for unlisted in (False, True):
+            await self.done(self.call("PUT", "", {"noVzdMailEntry": unlisted}))
+            self.assertEqual(self.listed(), {} if unlisted else {USER: "1.5"})
+        otp = await self.otp()
+        await self.done(self.call("DELETE"))
+        await self.done(self.register())
         self.assertEqual(self.listed(), {USER: "1.5"})
+        await self.refused(self.call("PUT", "/telematikID", by=OTHER_CARD, OTP=otp), 403)

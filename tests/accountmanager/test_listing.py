@@ -14,7 +14,7 @@ from tests.support.sandboxes import kimfd
 class ListingTests(ManagerCase):
     async def mend(self):
         self.directory.mend()
-        for _ in range(2):
+        for _ in range(3):
             await self.server.host.repairs.idle()
             self.clock.advance(120)
         await self.server.host.repairs.idle()
@@ -61,6 +61,26 @@ class ListingTests(ManagerCase):
         await self.server.restart()
         await self.server.host.repairs.idle()
         self.assertEqual((self.listed(), self.listed(OTHER_CARD)), ({USER: "1.5"}, {}))
+
+    async def test_a_late_write_does_not_erase_a_neighbour_for_good(self):
+        await self.start()
+        await self.register()
+        self.directory.fail("PUT", status=504, times=1)
+        await self.refused(self.call("PUT", "", {"kimVersion": "1.0"}), 502)
+        late = next(call for call in self.directory.calls if call.method == "PUT")
+        await self.done(self.register(f"labor@{DOMAIN}"))
+        await self.directory.replay(late)
+        self.assertEqual(self.listed(), {USER: "1.0"})
+        await self.mend()
+        self.assertEqual(self.listed(), {USER: "1.5", f"labor@{DOMAIN}": "1.5"})
+
+    async def test_a_move_to_an_entry_that_refuses_us_ends_on_the_old_card(self):
+        await self.start()
+        await self.register()
+        otp = await self.otp()
+        self.directory.fail("GET", OTHER_CARD, status=403)
+        await self.refused(self.call("PUT", "/telematikID", by=OTHER_CARD, OTP=otp), 502)
+        self.assertEqual(self.listed(), {USER: "1.5"})
 
     async def test_with_the_directory_down_mail_keeps_flowing(self):
         await self.start()

@@ -259,6 +259,39 @@ class SetbackTests(RelayCase):
         await self.settled()
         self.assertEqual((self.peer.sessions, len(self.logged("delayed"))), (1, 4))
 
+    async def test_hundreds_of_domains_on_one_dead_host(self):
+        peer = Peer(self)
+        peer.replies = {"greeting": HANG}
+        domains = [f"d{number}.kim.telematik" for number in range(300)]
+        await self.start(routes=dict.fromkeys(domains, peer.route), connections_per_host=2)
+        await self.send(*(f"x@{domain}" for domain in domains))
+        await eventually(peer.hanging.is_set)
+        await eventually(lambda: self.clock.advance(1) or self.logged("delayed"))
+        peer.replies = {}
+        await self.run_out()
+        self.assertEqual(len(peer.recipients), 300)
+
+    async def test_a_dead_primary_is_not_waited_for_by_each_mail(self):
+        first = Peer(self)
+        second = Peer(self, address=("127.0.0.2", first.port))
+        first.replies = {"greeting": "421 busy"}
+        records = [
+            line
+            for n, name in enumerate(("mail", "kas"), 1)
+            for line in (
+                f"{OTHER_DOMAIN} MX {n} {name}.{OTHER_DOMAIN}.",
+                f"{name}.{OTHER_DOMAIN} A 127.0.0.{n}",
+            )
+        ]
+        self.server = await self.provider(
+            ti={"name_servers": [name_server(self, *records).setting]},
+            relay={"routes": {OTHER_DOMAIN: {"port": first.port}}},
+        )
+        for _ in range(3):
+            await self.send(DORA)
+            await self.settled()
+        self.assertEqual((first.sessions, len(second.mails)), (1, 3))
+
     async def test_there_is_no_report_about_a_report(self):
         await self.start()
         self.peer.replies = {"RCPT": "550 5.1.1 unknown"}
@@ -292,6 +325,19 @@ class RestartTests(RelayCase):
         self.server.start()
         await eventually(lambda: len(self.peer.mails) == 2)
         await self.assertEnds(delivered=[DORA, EMIL], failed=[])
+
+    async def test_our_own_time_away_costs_no_mail(self):
+        await self.start()
+        self.peer.replies = {"MAIL": CLOSE}
+        for _ in range(3):
+            await self.send(DORA)
+        await self.settled()
+        await self.server.host.stopService()
+        self.clock.advance(3 * 3600)
+        self.server.start()
+        await self.settled()
+        self.peer.replies = {}
+        await self.assertEnds(delivered=[DORA] * 3, failed=[])
 
     async def test_a_stop_waits_for_a_reply_that_is_about_to_come(self):
         await self.start()

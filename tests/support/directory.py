@@ -98,6 +98,10 @@ class RunningDirectory:
         """Answer such calls with `status`; with `after`, once they have taken effect."""
         self.faults.append(_Fault(method, telematik_id, after, status, body, times or float("inf")))
 
+    def replay(self, call):
+        """Let a call take effect that has been answered long ago."""
+        return DirectoryService.answer(self._service, call)
+
     def mend(self):
         self.faults.clear()
 

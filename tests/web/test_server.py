@@ -91,6 +91,17 @@ class ServerTests(HostCase):
             self.assertEqual((await self.response(client))[0], status, request[:80])
             self.assertEqual(await client.reply(), "")
 
+    async def test_a_malformed_head_request_gets_no_body(self):
+        client = await self.connect()
+        await client.write(b"HEAD" + self.head("/", "X: " + "x" * 32_800)[4:])
+        self.assertEqual(await self.response(client), (431, b""))
+
+    async def test_refusals_end_a_connection(self):
+        client = await self.connect()
+        await client.write(self.head("/nowhere") * 25)
+        self.assertEqual([(await self.response(client))[0] for _ in range(20)], [404] * 20)
+        self.assertEqual(await client.reply(), "")
+
     async def test_a_trickle_does_not_keep_a_connection(self):
         await self.connect()
         for start, seconds in ((b"POST /", 30), (self.head("/api/a", "Content-Length: 99"), 61)):

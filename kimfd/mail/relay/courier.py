@@ -28,6 +28,9 @@ from kimfd.ti.resolver import LookupFailed, NoSuchName, Resolver
 
 MAX_HOSTS = 5
 
+_GRUDGE = 300
+"""For so long, a host that could not be reached is tried after the others."""
+
 _STOPPING = ("4.3.2", "kimfd is stopping")
 
 # The status (RFC 3463) and the words for each way in which an attempt can go wrong.
@@ -78,6 +81,7 @@ class Attempt:
     setback: Setback | None = None
     unreachable: bool = False
     """No host would talk to us, so the domain's other mail would fare the same."""
+    stalled: bool = False
     final: bool = False
     """No other host may be tried, since a recipient is settled or may have the mail."""
 
@@ -88,6 +92,7 @@ class Courier:
         store: Store,
         resolver: Resolver,
         dial: Callable[[str, int], IStreamClientEndpoint],
+        reactor: IReactorTime,
         clock: IReactorTime,
         host_name: str,
         settings: RelaySettings,
@@ -98,9 +103,10 @@ class Courier:
         self._clock = clock
         self._host_name = host_name
         self._routes = {domain.lower(): route for domain, route in settings.routes.items()}
-        self._pool = Pool(self._connect, clock, settings.connections_per_host)
+        self._pool = Pool(self._connect, reactor, clock, settings.connections_per_host)
         self._dialling: set[Deferred[SMTPClient]] = set()
         self._talking: set[SMTPClient] = set()
+        self._down_until: dict[str, float] = {}
         self._stopping = False
 
     def stop(self, at_once: bool) -> None:
@@ -122,7 +128,9 @@ class Courier:
         except LookupFailed as error:
             return _unreachable(entry, Setback.of(error, None))
         attempts = []
-        for host in hosts[:MAX_HOSTS]:
+        now = self._clock.seconds()
+        self._down_until = {host: end for host, end in self._down_until.items() if end > now}
+        for host in sorted(hosts, key=self._down_until.__contains__)[:MAX_HOSTS]:
             attempts.append(await self._try_host(entry, (host, route.port)))
             if attempts[-1].final:
                 return attempts[-1]
@@ -134,7 +142,12 @@ class Courier:
             try:
                 client, used_before = await self._pool.take(target)
             except _EXPECTED as error:
-                return _unreachable(entry, Setback.of(error, target[0]))
+                setback = Setback.of(error, target[0])
+                if self._pool.is_working(target):  # it only wants no further connection
+                    return Attempt(attrs.evolve(setback, status="4.4.5").outcomes(entry))
+                self._down_until[target[0]] = self._clock.seconds() + _GRUDGE
+                return _unreachable(entry, setback)
+            self._down_until.pop(target[0], None)
             try:
                 outcomes = await self._send(client, entry)
                 return Attempt(
@@ -146,7 +159,8 @@ class Courier:
                 if not (used_before and gone and not client.data_begun):
                     setback = Setback.of(error, target[0])
                     final = client.data_ended or setback.status.startswith("5")
-                    return Attempt(setback.outcomes(entry), setback, final=final)
+                    stalled = isinstance(error, PeerSilent)
+                    return Attempt(setback.outcomes(entry), setback, stalled=stalled, final=final)
             finally:
                 self._pool.give_back(target, client)
 

@@ -20,11 +20,15 @@ def gap(attempts: int, settings: RelaySettings) -> int:
 
 
 def settle(
-    delivery: Delivery, entry: Entry, outcomes: Sequence[Outcome], settings: RelaySettings
+    delivery: Delivery,
+    entry: Entry,
+    outcomes: Sequence[Outcome],
+    settings: RelaySettings,
+    patient_until: int = 0,
 ) -> None:
     """`outcomes` has one for each recipient. DELIVERED means that the peer reports from here on."""
     mail, now = entry.mail, delivery.now
-    deadline = mail.arrived_at + settings.retry_period
+    deadline = max(mail.arrived_at + settings.retry_period, patient_until)
     if now >= deadline:
         outcomes = [_given_up(o) if o.action is Action.DELAYED else o for o in outcomes]
     waiting = [o for o in outcomes if o.action is Action.DELAYED]

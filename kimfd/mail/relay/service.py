@@ -44,6 +44,7 @@ class Relay(Stack):
         self._reactor = reactor
         self._settings = settings
         self._resumed = False
+        self._patient_until = 0
         self._workers: Counter[str] = Counter()
         self._tasks = self.add(Tasks())
         self.poll = self.add(Job(clock, "Reading the queue", POLL_INTERVAL, self._find_work))
@@ -61,6 +62,10 @@ class Relay(Stack):
         if not self._resumed:
             await self._database.write(lambda tx: queue.resume(tx, now))
             self._resumed = True
+            # Our own time away must not use up a mail's tries.
+            self._patient_until = now + min(
+                self._settings.retry_interval, self._settings.retry_period
+            )
         for domain in await self._database.read(lambda tx: queue.due_domains(tx, now)):
             self._hire(domain)
 
@@ -77,8 +82,9 @@ class Relay(Stack):
                 self._hire(domain)
                 attempt = await self._attempt(entry)
                 await self._settle(entry, attempt)
-                if attempt.setback and self.running:
-                    await self._spread(domain, attempt.setback, attempt.unreachable)
+                setback, shared = attempt.setback, attempt.unreachable or attempt.stalled
+                if setback and shared and setback.status.startswith("4"):
+                    await self._spread(domain, setback, attempt.unreachable)
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))
         finally:
@@ -104,7 +110,9 @@ class Relay(Stack):
         while not stopped:
             try:
                 await self._office.deliver(
-                    lambda d: settle(d, entry, attempt.outcomes, self._settings)
+                    lambda d: settle(
+                        d, entry, attempt.outcomes, self._settings, self._patient_until
+                    )
                 )
                 self._office.store.collector.wake()
                 return
@@ -126,7 +134,9 @@ class Relay(Stack):
             nonlocal count
             found = queue.due(delivery.tx, domain, now, _BATCH, arrived_by)
             for entry in (queue.load(delivery.tx, entry_id) for entry_id in found):
-                settle(delivery, entry, setback.outcomes(entry), self._settings)
+                settle(
+                    delivery, entry, setback.outcomes(entry), self._settings, self._patient_until
+                )
             count = len(found)
 
         while count == _BATCH and self.running:

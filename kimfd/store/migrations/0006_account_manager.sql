@@ -4,6 +4,7 @@ ALTER TABLE accounts ADD COLUMN unlisted BIGINT NOT NULL DEFAULT 0;  -- noVzdMai
 ALTER TABLE accounts ADD COLUMN days_to_live BIGINT;
 ALTER TABLE accounts ADD COLUMN max_mail_size BIGINT;
 ALTER TABLE accounts ADD COLUMN quota BIGINT;
+CREATE INDEX accounts_by_card ON accounts (telematik_id);
 
 -- Only the newest counts.
 CREATE TABLE one_time_passwords (
