@@ -1,0 +1,1 @@
+"""Access to the electronic patient record (ePA): gateway, login and authorization."""

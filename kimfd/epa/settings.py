@@ -1,0 +1,50 @@
+"""The [epa], [authn] and [authz] sections."""
+
+import re
+from pathlib import Path
+
+import attrs
+
+from kimfd.pki.identity import IdentityFiles
+from kimfd.settings import Duration, Server, SettingError, at_least, duration, not_empty
+from kimfd.web.settings import WebSettings
+
+
+@attrs.frozen(kw_only=True)
+class EPASettings:
+    """What all hosts of one record system share."""
+
+    home_community_id: str
+    provider_name: str = attrs.field(validator=not_empty)
+    internet_name: Server
+    """Under which insured people reach the gateway; links in mails name it."""
+    ti_name: str = attrs.field(validator=not_empty)
+    verifier: str = "tsl"
+    """It judges cards."""
+    schemas: Path | None = None
+    """gematik's folder of XSDs, in place of kimfd's own."""
+
+    def __attrs_post_init__(self) -> None:
+        if not re.fullmatch(r"urn:oid:[0-2](\.(0|[1-9][0-9]*))+", self.home_community_id):
+            raise SettingError("home_community_id", 'must be like "urn:oid:1.2.276.0.76.3.1.91"')
+
+    @property
+    def oid(self) -> str:
+        return self.home_community_id.removeprefix("urn:oid:")
+
+
+@attrs.frozen(kw_only=True)
+class AuthnSettings:
+    signer: IdentityFiles
+    """C.FD.SIG with the role oid_epa_authn."""
+
+
+@attrs.frozen(kw_only=True)
+class AuthzSettings(WebSettings):
+    """The port is that of the two TI interfaces."""
+
+    signer: IdentityFiles
+    """C.FD.SIG with the role oid_epa_authz."""
+    authn_certificates: Path | None = None
+    """Whose logins count, beside those of this host's [authn]."""
+    activation_time: Duration = attrs.field(default=duration("6h"), validator=at_least(60, "1m"))
