@@ -6,11 +6,21 @@ from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import IdentityFiles
 from kimfd.pki.issuer import KeyType, Validity
 from kimfd.pki.oids import Role
-from kimfd.pki.profiles import C_CM_TLS_CS, C_FD_TLS_C, C_FD_TLS_S, C_HCI_AUT
+from kimfd.pki.profiles import (
+    C_CH_AUT,
+    C_CM_TLS_CS,
+    C_FD_SIG,
+    C_FD_TLS_C,
+    C_FD_TLS_S,
+    C_HCI_AUT,
+    C_HCI_OSIG,
+)
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import LOOPBACK
 
 KEY_TYPES = {"rsa": KeyType.RSA, "ecc": KeyType.BRAINPOOL}
+
+_INSURER = "109500969"
 
 
 def client_modules(pki: SandboxPKI) -> dict[str, IdentityFiles]:
@@ -66,6 +76,34 @@ def card(pki: SandboxPKI, telematik_id: str) -> IdentityFiles:
         role=Role.PRAXIS_ARZT,
         telematik_id=telematik_id,
     )
+
+
+def egk(pki: SandboxPKI, kvnr: str, generation: int = 1) -> IdentityFiles:
+    return pki.identity(
+        f"egk-{kvnr}-{generation}",
+        C_CH_AUT,
+        KeyType.BRAINPOOL,
+        common_name=f"Erika Mustermann {kvnr} TEST-ONLY",
+        role=Role.VERSICHERTER,
+        units=[_INSURER, kvnr],
+    )
+
+
+def institution(pki: SandboxPKI, telematik_id: str, role: str = Role.PRAXIS_ARZT) -> IdentityFiles:
+    return pki.identity(
+        f"osig-{telematik_id}-{role}",
+        C_HCI_OSIG,
+        KeyType.BRAINPOOL,
+        common_name=f"Praxis {telematik_id} TEST-ONLY",
+        role=role,
+        telematik_id=telematik_id,
+    )
+
+
+def signer(pki: SandboxPKI, role: Role) -> IdentityFiles:
+    """With which a component of the record system signs its assertions."""
+    name = role.name.lower().replace("_", "-")
+    return pki.identity(name, C_FD_SIG, KeyType.BRAINPOOL, common_name=name, role=role)
 
 
 def describe(files: IdentityFiles) -> dict[str, str]:

@@ -66,6 +66,7 @@ class SandboxPKI:
         role: str | None = None,
         telematik_id: str | None = None,
         hosts: Sequence[str] = (),
+        units: Sequence[str] = (),
         validity: Validity | None = None,
     ) -> IdentityFiles:
         """The files kept under `name`. The other arguments count only when they are first made."""
@@ -74,7 +75,7 @@ class SandboxPKI:
             return self._authority().issue(
                 key,
                 profile,
-                subject=distinguished_name(common_name, ORGANIZATION),
+                subject=distinguished_name(common_name, ORGANIZATION, units),
                 validity=validity or _usual_validity(),
                 role=role,
                 telematik_id=telematik_id,
