@@ -1,6 +1,7 @@
 """`twistd kimfd --sandbox` as its users run it."""
 
 import hashlib
+import os
 import re
 import socket
 import subprocess
@@ -15,9 +16,9 @@ from tests.support.clients import without_trace
 from tests.support.hosts import eventually, scratch
 from tests.support.mails import big_kim_mail, kim_mail
 from tests.support.names import resolver
-from tests.support.needs import program
+from tests.support.needs import PROJECT, program
 from tests.support.reports import report_fields
-from tests.support.sandboxes import TWISTD, SandboxProcess, kimfd
+from tests.support.sandboxes import BIN, TWISTD, SandboxProcess, kimfd
 
 
 class SandboxTests(TestCase):
@@ -67,6 +68,18 @@ class SandboxTests(TestCase):
             )
         self.assertEqual(await names.mail_hosts("b.kim.telematik"), ["mail.b.kim.telematik"])
         self.assertEqual(await names.addresses("mail.b.kim.telematik"), ["127.0.0.1"])
+
+    def test_the_manuals_openssl_line_opens_the_sample(self):
+        program("openssl")
+        manual = (PROJECT / "docs" / "sandbox.md").read_text()
+        script = re.search(r"```sh\n(python -c.*?)```", manual, re.S)[1]
+        environment = {
+            "PATH": f"{BIN}:{os.environ['PATH']}",
+            "MAIL": self.sandbox.manifest["sample_mail"],
+            "KEY": self.sandbox.providers[0]["accounts"][1]["card"]["key"],
+        }
+        opened = subprocess.check_output(script, shell=True, env=environment, timeout=60)
+        self.assertIn(b"smime-type=signed-data", opened)
 
     def test_manifest(self):
         manifest = self.sandbox.manifest
