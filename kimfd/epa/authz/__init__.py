@@ -1,0 +1,1 @@
+"""The authorization component: who may open a record, and with which key."""
