@@ -6,9 +6,15 @@ Some client modules format dates in the German locale, "Do., 5 März 2026 09:03:
 
 import email.utils
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 MAX_DATE_LENGTH = 256
+
+try:
+    _GERMANY: tzinfo = ZoneInfo("Europe/Berlin")
+except ZoneInfoNotFoundError:
+    _GERMANY = UTC
 
 _MONTHS = (
     "jan|january|januar",
@@ -65,6 +71,11 @@ def parse_date(text: str) -> int | None:
 def format_date(timestamp: float) -> str:
     """A date for a mail header, in UTC."""
     return email.utils.format_datetime(datetime.fromtimestamp(timestamp, UTC))
+
+
+def german_time(timestamp: float) -> str:
+    """A time for people in Germany to read."""
+    return datetime.fromtimestamp(timestamp, _GERMANY).strftime("%d.%m.%Y, %H:%M Uhr (%Z)")
 
 
 def _without_comments(text: str) -> str:

@@ -6,8 +6,8 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
 from kimfd.accounts.records import Account
+from kimfd.compose import plain_mail
 from kimfd.mail import mailbox
-from kimfd.mail.compose import plain_mail
 from kimfd.mail.delivery import Delivery, Rules
 from kimfd.mail.message import Mail
 from kimfd.store import blobs

@@ -3,7 +3,7 @@
 import re
 
 from kimfd.accounts.address import Address
-from kimfd.mail.compose import plain_mail
+from kimfd.compose import plain_mail
 from kimfd.mail.message import Mail
 
 _ROBOTS = re.compile(r"mailer-daemon|postmaster|listserv|majordomo|no-?reply|owner-.*|.*-request")

@@ -3,19 +3,13 @@
 import functools
 import textwrap
 from collections.abc import Sequence
-from datetime import UTC, datetime, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from kimfd.dates import german_time
 from kimfd.mail.dsn.outcome import Action, Outcome, clipped
 from kimfd.mail.headers import Headers
 from kimfd.mail.profile import Fault
 
 MAX_DIAGNOSTIC = 160
-
-try:
-    _ZONE: tzinfo = ZoneInfo("Europe/Berlin")
-except ZoneInfoNotFoundError:
-    _ZONE = UTC
 
 # The gravest outcome comes first, and names the report.
 _SUBJECTS = {
@@ -88,7 +82,7 @@ def explain(
     lines = [
         "Dies ist ein automatischer Bericht zu einer KIM-Nachricht, die Sie gesendet haben.",
         "",
-        f"Eingang: {_local_time(arrived_at)}",
+        f"Eingang: {german_time(arrived_at)}",
     ]
     if headers.message_id:
         lines.append(f"Kennung: {headers.message_id}")
@@ -97,7 +91,7 @@ def explain(
     for outcome in outcomes:
         lines += ["", f"Empfänger: {outcome.recipient.address}", _wrapped(_advice(outcome, fault))]
         if outcome.action is Action.DELAYED and outcome.retry_until is not None:
-            lines.append(f"  Versuche bis: {_local_time(outcome.retry_until)}")
+            lines.append(f"  Versuche bis: {german_time(outcome.retry_until)}")
         if outcome.action in (Action.FAILED, Action.DELAYED):
             detail = clipped(outcome.diagnostic, MAX_DIAGNOSTIC) or outcome.valid_status
             lines.append(f"  Für den Support: {detail}")
@@ -116,7 +110,3 @@ def _wrapped(advice: str) -> str:
     return textwrap.fill(
         advice, 72, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
     )
-
-
-def _local_time(timestamp: int) -> str:
-    return datetime.fromtimestamp(timestamp, _ZONE).strftime("%d.%m.%Y, %H:%M Uhr (%Z)")
