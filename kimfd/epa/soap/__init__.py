@@ -1,0 +1,1 @@
+"""SOAP 1.2 as all ePA interfaces speak it."""
