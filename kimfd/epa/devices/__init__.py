@@ -1,0 +1,6 @@
+"""The devices from which an insured person may open their record."""
+
+from kimfd.epa.devices.registry import Device
+from kimfd.epa.devices.service import Devices, Status, Verdict
+
+__all__ = ["Device", "Devices", "Status", "Verdict"]

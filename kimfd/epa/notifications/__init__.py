@@ -1,0 +1,1 @@
+"""Ordinary internet mail to the owners of records: outbox -> sender -> relay."""
