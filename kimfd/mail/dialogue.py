@@ -160,12 +160,13 @@ class Dialogue(Conversation):
             self.say(self.REPLIES.store_full if full else self.REPLIES.store_error)
 
 
-class TurnAway(Dialogue):
+class TurnAway(Conversation):
     """Says one line in place of a greeting, and hangs up."""
 
     def __init__(self, surroundings: Surroundings, reply: str) -> None:
-        super().__init__(surroundings)
+        super().__init__(surroundings.timing)
         self._reply = reply
 
-    def greet(self) -> None:
-        self.hang_up(self._reply)
+    async def converse(self) -> None:
+        self.stream.write(f"{self._reply}\r\n".encode())
+        self.stream.close(_LINGER)

@@ -8,6 +8,7 @@ from tests.support.sandboxes import TWISTD
 class LogTests(HostCase):
     async def test_a_file_a_day_and_none_past_its_time(self):
         folder = scratch(self)
+        self.clock.advance(-self.clock.seconds() % 86400)
         provider = await self.provider(log={"folder": str(folder), "retention": "2d"})
         (folder / "kimfd-notes.log").touch()
         write = provider.host.log_files
@@ -18,7 +19,7 @@ class LogTests(HostCase):
             write({"log_format": "day {n}", "n": day, "log_time": self.clock.seconds()})
         kept = [folder / f"kimfd-{first + timedelta(day)}.log" for day in (1, 2)]
         expected = [*kept, folder / "kimfd-notes.log"]
-        await eventually(lambda: sorted(folder.iterdir()) == expected)
+        await eventually(lambda: self.clock.advance(60) or sorted(folder.iterdir()) == expected)
         self.assertEqual([file.read_text()[-6:] for file in kept], ["day 1\n", "day 2\n"])
 
     async def test_with_a_folder_the_log_goes_nowhere_else(self):
