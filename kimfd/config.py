@@ -14,6 +14,9 @@ from kimfd.accountmanager.settings import AccountManagerSettings
 from kimfd.accounts.address import TEST_SUFFIX, AddressError, Domains, parse_domain
 from kimfd.accounts.limits import Limits
 from kimfd.accounts.settings import AccountSettings
+from kimfd.epa.gateway.settings import GatewaySettings
+from kimfd.epa.notifications.settings import NotificationSettings
+from kimfd.epa.settings import AuthnSettings, AuthzSettings, EPASettings
 from kimfd.kas.settings import KASSettings
 from kimfd.mail.delivery import Rules
 from kimfd.mail.settings import (
@@ -26,7 +29,7 @@ from kimfd.mail.settings import (
 from kimfd.ops.logs import LogSettings
 from kimfd.pki.identity import IdentityFiles
 from kimfd.pki.issuing.settings import IssuerSettings
-from kimfd.settings import SettingError, not_empty
+from kimfd.settings import SettingError
 from kimfd.store.service import StoreSettings
 from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.settings import DNSSettings, TISettings
@@ -41,7 +44,7 @@ class ConfigError(Exception):
 @attrs.frozen(kw_only=True)
 class HostSettings:
     name: str
-    domains: tuple[str, ...] = attrs.field(validator=not_empty)
+    domains: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if not re.fullmatch(r"(?=.{,253}$)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*", self.name):
@@ -54,7 +57,7 @@ class HostSettings:
 
     @property
     def postmaster(self) -> str:
-        return f"postmaster@{self.domains[0].lower()}"
+        return f"postmaster@{(*self.domains, self.name)[0].lower()}"
 
 
 @attrs.frozen(kw_only=True)
@@ -82,9 +85,20 @@ class Config:
     account_manager: AccountManagerSettings | None = None
     directory: DirectorySettings | None = None
     issuer: IssuerSettings | None = None
+    epa: EPASettings | None = None
+    authn: AuthnSettings | None = None
+    authz: AuthzSettings | None = None
+    notifications: NotificationSettings | None = None
+    gateway: GatewaySettings | None = None
     log: LogSettings = LogSettings()
 
     def __attrs_post_init__(self) -> None:
+        for name in ("smtp", "pop3", "relay", "kas", "account_manager"):
+            if getattr(self, name) and not self.host.domains:
+                raise SettingError("host.domains", f"is missing, and [{name}] needs it")
+        for name in ("authn", "authz", "gateway"):
+            if getattr(self, name) and not self.epa:
+                raise SettingError("epa", f"is missing, and [{name}] needs it")
         if not self.ti.test_domains and any(d.endswith(TEST_SUFFIX) for d in self.domains.own):
             raise SettingError("host.domains", f"{TEST_SUFFIX} needs ti.test_domains = true")
 

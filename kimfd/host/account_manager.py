@@ -15,6 +15,7 @@ from kimfd.accounts import vouchers
 from kimfd.fetch import Fetcher
 from kimfd.host.base import HOUR, Foundations
 from kimfd.pki.issuing import make_issuer
+from kimfd.pki.tls import ClientCertificate
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.services import Job, OnStop
 from kimfd.settings import SettingError, below
@@ -51,7 +52,7 @@ def add_account_manager(
     apis += Information(database, host.portal, config.limits, config.accounts).apis()
     site = Site(Router(apis), host.timing(section.idle_timeout), _MAX_DISCARDED)
     # A_20064: a new user has no client certificate yet, and an old one's may have expired.
-    host.listen("account_manager", section, [CLIENT_MODULE], site, admit_anyone=True)
+    host.listen("account_manager", section, [CLIENT_MODULE], site, ClientCertificate.OPTIONAL)
     host.add(OnStop(entries.close))
     return repairs
 

@@ -18,7 +18,7 @@ from kimfd.net.listener import Listener, ListenerSettings, Protocols
 from kimfd.ops.logs import LogFiles
 from kimfd.pki.identity import Identity, IdentityFiles
 from kimfd.pki.plugins import VerifierContext, find_plugins
-from kimfd.pki.tls import ServerTLS, is_rsa
+from kimfd.pki.tls import ClientCertificate, ServerTLS, is_rsa
 from kimfd.pki.verifier import ICertificateVerifier, Party, identify
 from kimfd.services import Job, Stack, Threads
 from kimfd.settings import SettingError, below
@@ -36,11 +36,11 @@ class Foundations(Stack):
         self.clock = clock
         self.listeners: dict[str, Listener] = {}
         self._folder = file.absolute().parent
-        self._server_identities = _load_identities("tls.server", self.config.tls.server)
+        self._server_identities = load_identities("tls.server", self.config.tls.server)
         self.log_files = self._add_log()
         name_servers = self.config.ti.name_servers
         self.resolver = Resolver(name_servers, self.threads("dns", 16))
-        identities = _load_identities("tls.client", self.config.tls.client)
+        identities = load_identities("tls.client", self.config.tls.client)
         resolve = self.resolver.addresses if name_servers else None
         self.dialer = Dialer(reactor, clock, identities, resolve)
         self.store = self.add(Store(reactor, clock, self.config.store))
@@ -76,17 +76,20 @@ class Foundations(Stack):
         section: ListenerSettings,
         parties: Sequence[Party],
         protocols: Protocols,
-        admit_anyone: bool = False,
+        tls: ServerTLS | ClientCertificate = ClientCertificate.REQUIRED,
     ) -> None:
-        if not self._server_identities:
-            raise SettingError("tls.server", f"is missing, and [{name}] needs a certificate")
+        """Unless `tls` brings its own, the port shows the host's TI certificates."""
+        if not isinstance(tls, ServerTLS):
+            if not self._server_identities:
+                raise SettingError("tls.server", f"is missing, and [{name}] needs a certificate")
+            tls = ServerTLS(self._server_identities, self.clock, tls)
         handshake = Handshake(
-            ServerTLS(self._server_identities, self.clock, needs_certificate=not admit_anyone),
+            tls,
             functools.partial(identify, self.verifier(name, section.verifier), parties=parties),
             section.handshake_timeout,
             self.reactor,
             self.clock,
-            admit_anyone,
+            admit_anyone=tls.client_certificate is not ClientCertificate.REQUIRED,
         )
         self.listeners[name] = self.add(Listener(self.reactor, name, section, handshake, protocols))
 
@@ -115,7 +118,7 @@ class Foundations(Stack):
         return self.add(verifier) if IService.providedBy(verifier) else verifier
 
 
-def _load_identities(key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
+def load_identities(key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
     identities = []
     for number, pair in enumerate(files, 1):
         with below(f"{key}[{number}]"):

@@ -4,6 +4,7 @@ These contexts let any peer certificate through. `kimfd.net.gate` has it judged 
 handshake ends, and they must not be used without it.
 """
 
+import enum
 from collections.abc import Sequence
 
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -69,16 +70,21 @@ def _set_algorithms(context: SSL.Context) -> None:
         raise RuntimeError("this OpenSSL lacks the groups or signatures that the TI uses")
 
 
+class ClientCertificate(enum.IntEnum):
+    REQUIRED = SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT
+    OPTIONAL = SSL.VERIFY_PEER
+    UNWANTED = SSL.VERIFY_NONE
+
+
 @implementer(IOpenSSLServerConnectionCreator)
 class ServerTLS:
-    """The server's side. It asks for the client's certificate even where it needs none."""
-
     def __init__(
-        self, identities: Sequence[Identity], clock: IReactorTime, needs_certificate: bool = True
+        self,
+        identities: Sequence[Identity],
+        clock: IReactorTime,
+        client_certificate: ClientCertificate = ClientCertificate.REQUIRED,
     ) -> None:
-        self._verify = SSL.VERIFY_PEER | (
-            SSL.VERIFY_FAIL_IF_NO_PEER_CERT if needs_certificate else 0
-        )
+        self.client_certificate = client_certificate
         self._identities = identities
         self._clock = clock
         self._renew()
@@ -90,7 +96,7 @@ class ServerTLS:
 
     def _renew(self) -> None:
         # Sessions live in tickets and cost no memory here. A new context has a new ticket key.
-        context = make_context(self._identities, self._verify)
+        context = make_context(self._identities, self.client_certificate)
         context.set_session_id(b"kimfd")
         context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
         context.set_timeout(SESSION_LIFETIME)

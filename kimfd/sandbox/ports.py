@@ -23,6 +23,9 @@ _OFFSETS = {
     "dns.port": 21,
     "directory.ldaps": 22,
     "directory.rest": 23,
+    "mail.sink": 24,
+    "epa.gateway": 30,
+    "epa.ti": 31,
 }
 
 

@@ -1,43 +1,30 @@
 """One of the sandbox's providers: an ordinary configuration file, and its accounts."""
 
 import itertools
-import os
 import time
-from collections.abc import Mapping, MutableMapping
 from concurrent.futures import Executor
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import attrs
-import tomlkit
-from tomlkit.exceptions import TOMLKitError
 
-from kimfd import config, text
+from kimfd import config
 from kimfd.accounts import passwords, records, vouchers
 from kimfd.accounts.address import Address
 from kimfd.accounts.vouchers import Voucher
-from kimfd.config import ConfigError
-from kimfd.files import replace
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import IdentityFiles
 from kimfd.sandbox import identities
 from kimfd.sandbox.directory.entries import Entries
 from kimfd.sandbox.directory.service import HOSTS
 from kimfd.sandbox.folder import SandboxFolder
-from kimfd.sandbox.pki import SandboxPKI
-from kimfd.sandbox.ports import LOOPBACK, Ports
-from kimfd.sandbox.trust.service import TrustService
+from kimfd.sandbox.hostfile import HostFile
+from kimfd.sandbox.ports import LOOPBACK
 from kimfd.store.schema import migrate
 from kimfd.store.sql import Transaction
 
 NAMES = ("a", "b")
 ACCOUNTS = 8
-
-_PREAMBLE = """\
-# A provider of the kimfd sandbox. Each start writes its addresses, ports and certificates anew.
-# Any other key that you add, such as mail.max_size, stays.
-"""
 
 
 @attrs.frozen
@@ -49,25 +36,21 @@ class User:
 
 
 class Provider:
-    def __init__(
-        self, name: str, folder: SandboxFolder, pki: SandboxPKI, trust: TrustService, ports: Ports
-    ) -> None:
+    def __init__(self, name: str, folder: SandboxFolder, file: HostFile) -> None:
         self.name = name
         self.domain = _domain(name)
-        self.config_file = folder.path / name / "kimfd.toml"
-        self.ports = ports.of(name)
+        self.file = file
+        self.ports = file.ports.of(name)
         self.users: list[User] = []
         self._folder = folder
-        self._pki = pki
-        self._trust = trust
-        self._all_ports = ports
+        self._pki = file.pki
 
     def prepare(self, pool: Executor) -> None:
         """Make what is missing. Keys and password hashes take their time, hence the pool."""
         users = pool.map(self._user, range(1, ACCOUNTS + 2))
-        self._write_config()  # makes the TLS keys meanwhile
+        self.file.write(self.domain, self._settings())  # makes the TLS keys meanwhile
         *self.users, self._newcomer = users
-        with closing(config.load(self.config_file).store.engine.connect()) as store:
+        with closing(config.load(self.file.path).store.engine.connect()) as store:
             migrate(store)
             with store.writing() as tx:
                 self._add_accounts(tx, pool)
@@ -86,7 +69,7 @@ class Provider:
     def describe(self) -> dict[str, Any]:
         return {
             "domain": self.domain,
-            "config": str(self.config_file),
+            "config": str(self.file.path),
             "ports": self.ports,
             "tls_client": identities.describe(identities.client(self._pki, self.domain, "rsa")),
             "accounts": [
@@ -113,22 +96,10 @@ class Provider:
         return User(address, self._folder.password(address.key), telematik_id, card)
 
     def _settings(self) -> dict[str, Any]:
-        pki, domain, keys = self._pki, self.domain, identities.KEY_TYPES
-        ports, others = self._all_ports, [name for name in NAMES if name != self.name]
+        pki, domain = self._pki, self.domain
+        ports, others = self.file.ports, [name for name in NAMES if name != self.name]
         return {
             "host": {"name": f"mail.{domain}", "domains": [domain]},
-            "store": {"folder": "store"},
-            "tls": {
-                "server": [self._files(identities.server(pki, domain, key)) for key in keys],
-                "client": [self._files(identities.client(pki, domain, key)) for key in keys],
-            },
-            "verifiers": {
-                "tsl": {
-                    "anchor": self._relative(self._trust.anchor_file),
-                    "first_list": self._relative(self._trust.list_file),
-                }
-            },
-            "ti": {"name_servers": [f"{LOOPBACK}:{ports['dns.port']}"]},
             "smtp": {"interface": LOOPBACK, "port": self.ports["smtps"]},
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
             "kas": {"interface": LOOPBACK, "port": self.ports["kas"], "public_address": LOOPBACK},
@@ -136,25 +107,13 @@ class Provider:
             "directory": {"fad": self.name, "rest": f"{HOSTS[0]}:{ports['directory.rest']}"},
             "issuer": {
                 "local": {
-                    **self._files(pki.ca_files),
-                    "register": self._relative(pki.ca_bundle.parent),
+                    **self.file.files(pki.ca_files),
+                    "register": self.file.relative(pki.ca_bundle.parent),
                 }
             },
             # An MX record has no room for a port.
             "relay": {"routes": {_domain(n): {"port": ports[f"{n}.smtps"]} for n in others}},
         }
-
-    def _write_config(self) -> None:
-        file = self.config_file
-        try:
-            document = tomlkit.parse(text.decode(file.read_bytes()) if file.exists() else _PREAMBLE)
-        except TOMLKitError as error:
-            raise ConfigError(f"{file}: is not valid TOML: {error}") from None
-        _merge(document, self._settings())
-        # With no grace period, a revocation shows at the next handshake.
-        verifiers: Any = document["verifiers"]
-        verifiers["tsl"].setdefault("ocsp_grace_period", "0s")
-        replace(file, tomlkit.dumps(document).encode())
 
     def _add_accounts(self, tx: Transaction, pool: Executor) -> None:
         new = [user for user in self.users if records.find(tx, user.address) is None]
@@ -175,20 +134,6 @@ class Provider:
                 break
         return name
 
-    def _files(self, files: IdentityFiles) -> dict[str, str]:
-        return {"cert": self._relative(files.cert), "key": self._relative(files.key)}
-
-    def _relative(self, path: Path) -> str:
-        return os.path.relpath(path, self.config_file.parent)
-
 
 def _domain(name: str) -> str:
     return f"{name}.kim.telematik"
-
-
-def _merge(document: MutableMapping[str, Any], values: Mapping[str, Any]) -> None:
-    for key, value in values.items():
-        if isinstance(value, dict) and isinstance(document.get(key), dict):
-            _merge(document[key], value)
-        elif document.get(key) != value:
-            document[key] = value

@@ -22,6 +22,7 @@ from kimfd.sandbox.directory.service import (
     directory_records,
 )
 from kimfd.sandbox.folder import SandboxFolder
+from kimfd.sandbox.hostfile import HostFile
 from kimfd.sandbox.nameserver import NameServer
 from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import Ports
@@ -49,16 +50,14 @@ class Sandbox(Stack):
                     self._folder.path, self._pki, self._ports["trust.http"], reactor, reactor
                 )
             )
-            self._providers = [
-                Provider(n, self._folder, self._pki, self._trust, self._ports) for n in NAMES
-            ]
+            self._providers = [Provider(n, self._folder, self._file(n)) for n in NAMES]
             self._manifest = self._prepare()
             self._add_directory(reactor)
         except (OSError, StoreError, SettingError) as error:
             raise StartError(f"cannot set up a sandbox in {path}: {error}") from error
         self.add(NameServer(reactor, self._ports["dns.port"], self._records()))
         for provider in self._providers:
-            self.add(Host(provider.config_file, reactor))
+            self.add(Host(provider.file.path, reactor))
         # Now, because a twistd that forks into the background would keep them in its parent.
         self._ports.release()
 
@@ -72,6 +71,11 @@ class Sandbox(Stack):
 
     def stopService(self) -> Deferred[None]:
         return Stack.stopService(self).addCallback(lambda _: self._folder.release())
+
+    def _file(self, name: str) -> HostFile:
+        return HostFile(
+            self._folder.path / name / "kimfd.toml", self._pki, self._trust, self._ports
+        )
 
     def _prepare(self) -> dict[str, Any]:
         # The providers wait for the pool, so they run beside it. Together they keep it busy.
@@ -102,8 +106,8 @@ class Sandbox(Stack):
     def _records(self) -> list[Record]:
         records = directory_records(self._ports.of("directory"))
         for provider in self._providers:
-            with config.errors_of(provider.config_file):
-                records += zone.records_of(config.load(provider.config_file))
+            with config.errors_of(provider.file.path):
+                records += zone.records_of(config.load(provider.file.path))
         return records
 
     def _sample_mail(self) -> Path:

@@ -5,11 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from OpenSSL import SSL
-from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
 from twisted.internet.protocol import Factory
 from twisted.protocols.tls import TLSMemoryBIOFactory
-from zope.interface import implementer
 
 from kimfd.net.gate import Handshake
 from kimfd.net.listener import Listener, ListenerSettings
@@ -17,7 +14,7 @@ from kimfd.pki.cafile import CaFileVerifier
 from kimfd.pki.identity import Identity
 from kimfd.pki.oids import Role
 from kimfd.pki.profiles import C_ZD_TLS_S
-from kimfd.pki.tls import ServerTLS, make_context
+from kimfd.pki.tls import ClientCertificate, ServerTLS
 from kimfd.pki.verifier import PROVIDER_CLIENT, identify
 from kimfd.sandbox.directory.entries import Entries
 from kimfd.sandbox.directory.ldap import QueryProtocol
@@ -53,7 +50,10 @@ class DirectoryService(Stack):
         self._threads = self.add(Threads(reactor, "directory", 1))
 
         queries = Factory.forProtocol(lambda: QueryProtocol(self.entries, reactor))
-        ldaps = TLSMemoryBIOFactory(_AnyClient(identities), False, queries, reactor)
+        # TIP1-A_5566: an LDAP client does not authenticate.
+        ldaps = TLSMemoryBIOFactory(
+            ServerTLS(identities, reactor, ClientCertificate.UNWANTED), False, queries, reactor
+        )
         queries.noisy = ldaps.noisy = False
         self._ldaps = self.add(TCPServer(reactor, "the directory", ldaps_port, ldaps))
 
@@ -108,14 +108,3 @@ def directory_records(ports: Mapping[str, int]) -> list[Record]:
             Record(host, "A", LOOPBACK),
         ]
     return records
-
-
-@implementer(IOpenSSLServerConnectionCreator)
-class _AnyClient:
-    """TIP1-A_5566: an LDAP client does not authenticate."""
-
-    def __init__(self, identities: Sequence[Identity]) -> None:
-        self._context = make_context(identities, SSL.VERIFY_NONE)
-
-    def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
-        return SSL.Connection(self._context, None)
