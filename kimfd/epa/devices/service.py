@@ -5,6 +5,7 @@ import secrets
 
 import attrs
 
+from kimfd.epa import audit
 from kimfd.epa.devices import links, mails, names, registry
 from kimfd.epa.devices.links import Activation, Permit
 from kimfd.epa.devices.registry import Device, digest
@@ -75,9 +76,9 @@ class Devices:
     def pending(self, tx: Transaction, kvnr: str, now: int) -> list[Activation]:
         return links.activations(tx, kvnr, now)
 
-    def confirm(self, tx: Transaction, link_value: str, now: int) -> Activation | None:
+    def confirm(self, tx: Transaction, value: str, now: int) -> Activation | None:
         """A_14521. None if the link does not work."""
-        if activation := links.take_activation(tx, link_value, now):
+        if activation := links.take_activation(tx, value, now):
             device = Device(
                 activation.device_digest, activation.name, activation.started_at, now, locked=False
             )
@@ -140,4 +141,5 @@ class Devices:
         return len(expired)
 
     def _audit(self, tx: Transaction, kvnr: str, device: Device, now: int) -> None:
-        pass
+        event = audit.Event(audit.Code.DEVICE_CHANGED, now, kvnr, device_name=device.name)
+        audit.record(tx, kvnr, event)
