@@ -12,9 +12,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 MAX_DATE_LENGTH = 256
 
 try:
-    _GERMANY: tzinfo = ZoneInfo("Europe/Berlin")
+    GERMANY: tzinfo = ZoneInfo("Europe/Berlin")
 except ZoneInfoNotFoundError:
-    _GERMANY = UTC
+    GERMANY = UTC
 
 _MONTHS = (
     "jan|january|januar",
@@ -75,7 +75,7 @@ def format_date(timestamp: float) -> str:
 
 def german_time(timestamp: float) -> str:
     """A time for people in Germany to read."""
-    return datetime.fromtimestamp(timestamp, _GERMANY).strftime("%d.%m.%Y, %H:%M Uhr (%Z)")
+    return datetime.fromtimestamp(timestamp, GERMANY).strftime("%d.%m.%Y, %H:%M Uhr (%Z)")
 
 
 def _without_comments(text: str) -> str:

@@ -10,6 +10,8 @@ from twisted.logger import Logger
 from kimfd import config
 from kimfd.host.account_manager import add_account_manager
 from kimfd.host.base import Foundations
+from kimfd.host.epa import RecordSystem
+from kimfd.host.gateway import add_gateway
 from kimfd.host.kas import add_kas
 from kimfd.mail import pop3, retention, smtp
 from kimfd.mail.dialogue import Surroundings
@@ -41,6 +43,10 @@ class Host(Foundations):
                 self.repairs = add_account_manager(self, section, self.office.post_notice)
             if self.config.kas:
                 self.sweeps = add_kas(self, self.config.kas)
+            if self.config.epa:
+                self.epa = RecordSystem(self, self.config.epa)
+            if self.config.gateway:
+                add_gateway(self, self.config.gateway, self.epa)
             if not self.listeners:
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
 

@@ -10,13 +10,15 @@ from kimfd.sandbox.ports import LOOPBACK
 def banner(manifest: dict[str, Any], file: Path) -> str:
     lines = ["", f"The kimfd sandbox is ready on {LOOPBACK}. Ctrl-C stops it.", ""]
     for provider in manifest["providers"]:
-        ports = ", ".join(f"{name} {port}" for name, port in provider["ports"].items())
-        lines.append(f"{provider['domain']}: {ports}")
+        lines.append(f"{provider['domain']}: {_ports(provider)}")
         lines += [f"  {a['address']}  {a['password']}" for a in provider["accounts"]]
         lines.append("")
     trust = manifest["trust"]
     lines += [f"Trust list: {trust['tsl_url']}", f"OCSP: {trust['ocsp_url']}"]
-    lines += [f"DNS: {LOOPBACK} port {manifest['dns']['port']}", ""]
+    lines.append(f"DNS: {LOOPBACK} port {manifest['dns']['port']}")
+    for key, title in (("directory", "Directory"), ("epa", "ePA")):
+        lines.append(f"{title}: {_ports(manifest[key])}")
+    lines.append("")
     home, away = manifest["providers"]
     neighbour, stranger = home["accounts"][1], away["accounts"][0]
     for title, command in [
@@ -27,6 +29,10 @@ def banner(manifest: dict[str, Any], file: Path) -> str:
         lines += [f"{title}:", f"  {command}", ""]
     lines += [f"All of this, for programs: {file}", "", ""]
     return "\n".join(lines)
+
+
+def _ports(part: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {port}" for name, port in part["ports"].items())
 
 
 def _send(manifest: dict[str, Any], recipient: dict[str, Any]) -> str:

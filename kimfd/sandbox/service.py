@@ -21,6 +21,7 @@ from kimfd.sandbox.directory.service import (
     directory_identities,
     directory_records,
 )
+from kimfd.sandbox.epa import RecordProvider
 from kimfd.sandbox.folder import SandboxFolder
 from kimfd.sandbox.hostfile import HostFile
 from kimfd.sandbox.nameserver import NameServer
@@ -51,6 +52,7 @@ class Sandbox(Stack):
                 )
             )
             self._providers = [Provider(n, self._folder, self._file(n)) for n in NAMES]
+            self._epa = RecordProvider(self._file("epa"))
             self._manifest = self._prepare()
             self._add_directory(reactor)
         except (OSError, StoreError, SettingError) as error:
@@ -58,6 +60,8 @@ class Sandbox(Stack):
         self.add(NameServer(reactor, self._ports["dns.port"], self._records()))
         for provider in self._providers:
             self.add(Host(provider.file.path, reactor))
+        self.add(self._epa.mail_sink(reactor))
+        self.add(Host(self._epa.file.path, reactor))
         # Now, because a twistd that forks into the background would keep them in its parent.
         self._ports.release()
 
@@ -84,7 +88,9 @@ class Sandbox(Stack):
             ThreadPoolExecutor() as beside,
         ):
             modules = pool.submit(identities.client_modules, self._pki)
+            epa = pool.submit(self._epa.prepare)
             list(beside.map(lambda provider: provider.prepare(pool), self._providers))
+            epa.result()
         return {
             "ca": str(self._pki.ca_bundle),
             "sample_mail": str(self._sample_mail()),
@@ -93,6 +99,7 @@ class Sandbox(Stack):
             "dns": self._ports.of("dns"),
             "directory": {"ports": self._ports.of("directory")},
             "providers": [provider.describe() for provider in self._providers],
+            "epa": self._epa.describe(),
         }
 
     def _add_directory(self, reactor: Any) -> None:

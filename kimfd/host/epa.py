@@ -1,0 +1,100 @@
+"""Wire the components of the ePA that a host's sections ask for."""
+
+from collections.abc import Awaitable, Callable, Mapping
+
+from cryptography import x509
+
+from kimfd.epa.authn import Authentication
+from kimfd.epa.authz import Authorization
+from kimfd.epa.devices import DevicePages, Devices
+from kimfd.epa.notifications.sender import Notifier
+from kimfd.epa.saml.checker import AssertionChecker
+from kimfd.epa.settings import AuthzSettings, EPASettings
+from kimfd.epa.system import System
+from kimfd.host.base import HOUR, Foundations
+from kimfd.pki.certificates import read_certificates
+from kimfd.pki.errors import Refused
+from kimfd.pki.identity import Identity
+from kimfd.pki.tls import ClientCertificate
+from kimfd.services import Job
+from kimfd.settings import SettingError, below
+from kimfd.web.messages import Handler, Request, Response, json_response
+from kimfd.web.server import Site
+
+MAX_DISCARDED = 2**20
+
+_SWEEP_INTERVAL = 60
+
+
+class RecordSystem:
+    """`authn` and `authz` have the insurants' interfaces, which only a gateway may serve."""
+
+    def __init__(self, host: Foundations, settings: EPASettings) -> None:
+        self._host = host
+        verifier = host.verifier("epa", settings.verifier)
+        threads = host.threads("xml", 2)
+        self.system = System(settings, host.store.database, host.clock, threads, verifier)
+        self.authn: Mapping[str, Handler] = {}
+        self.authz: Mapping[str, Handler] = {}
+        self.pages: DevicePages | None = None
+        self.jobs: list[Job] = []
+        logins = self._add_authn()
+        if host.config.authz:
+            self._add_authz(host.config.authz, logins)
+
+    def _add_authn(self) -> list[x509.Certificate]:
+        section = self._host.config.authn
+        if section is None:
+            return []
+        with below("authn.signer"):
+            signer = Identity.load(section.signer)
+        checker = AssertionChecker(self.system, [signer.certificate])
+        with below("epa"):
+            login = Authentication(self.system, signer, checker)
+        self.authn = login.interfaces
+        self._every(_SWEEP_INTERVAL, "Expiring logins", login.sweep)
+        return [signer.certificate]
+
+    def _add_authz(self, section: AuthzSettings, logins: list[x509.Certificate]) -> None:
+        host, system = self._host, self.system
+        if section.authn_certificates:
+            try:
+                logins = [*logins, *read_certificates(section.authn_certificates)]
+            except Refused as refusal:
+                raise SettingError("authz.authn_certificates", refusal.reason) from None
+        if not logins:
+            raise SettingError("authz.authn_certificates", "is missing, and there is no [authn]")
+        if host.config.notifications is None:
+            raise SettingError("notifications", "is missing, and [authz] needs it")
+        with below("notifications"):
+            host.add(Notifier(host.config.notifications, system.database, host.reactor, host.clock))
+        with below("authz.signer"):
+            signer = Identity.load(section.signer)
+        self.devices = Devices(system, section.activation_time)
+        self.pages = DevicePages(system, self.devices)
+        with below("epa"):
+            component = Authorization(
+                system, signer, AssertionChecker(system, logins), self.devices
+            )
+        self.authz = component.insurant_interfaces
+        self._every(_SWEEP_INTERVAL, "Expiring keys", component.sweep)
+        self._every(_SWEEP_INTERVAL, "Expiring devices", self.devices.sweep)
+        self._every(24 * HOUR, "Checking the signing certificate", component.check_signer)
+        handler = by_path({f"/authz/{name}": h for name, h in component.ti_interfaces.items()})
+        site = Site(handler, host.timing(section.idle_timeout), MAX_DISCARDED)
+        # Connectors show no client certificate; each call carries its assertion.
+        host.listen("authz", section, [], site, ClientCertificate.UNWANTED)
+
+    def _every(
+        self, interval: int, title: str, work: Callable[[], Awaitable[float | None]]
+    ) -> None:
+        self.jobs.append(self._host.add(Job(self._host.clock, title, interval, work)))
+
+
+def by_path(handlers: Mapping[str, Handler]) -> Handler:
+    async def answer(request: Request) -> Response:
+        if request.path not in handlers:
+            return json_response(404, {"message": "there is no such interface"})
+        return await handlers[request.path](request)
+
+    return answer

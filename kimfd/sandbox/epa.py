@@ -1,0 +1,86 @@
+"""The sandbox's record system: one host with gateway, login and authorization, and its people."""
+
+import time
+from contextlib import closing
+from typing import Any
+
+from kimfd import config
+from kimfd.epa.authz import records
+from kimfd.pki.identity import Identity
+from kimfd.pki.oids import Role
+from kimfd.sandbox import identities
+from kimfd.sandbox.hostfile import HostFile
+from kimfd.sandbox.mailsink import MailSink
+from kimfd.sandbox.ports import LOOPBACK
+from kimfd.store.schema import migrate
+
+DOMAIN = "sandbox.epa.telematik"
+HOME_COMMUNITY_ID = "urn:oid:1.2.276.0.76.3.1.91"
+
+_INSURANTS = ("X110000013", "X110000025")
+_INSTITUTION = "1-SANDBOX-A1"
+
+
+class RecordProvider:
+    def __init__(self, file: HostFile) -> None:
+        self.file = file
+        self._pki = file.pki
+        self._ports = file.ports.of("epa")
+        self._outbox = file.path.parent / "outbox"
+
+    def prepare(self) -> None:
+        self.file.write(DOMAIN, self._settings())
+        self._outbox.mkdir(0o700, exist_ok=True)
+        with closing(config.load(self.file.path).store.engine.connect()) as store:
+            migrate(store)
+            with store.writing() as tx:
+                for kvnr in _INSURANTS:
+                    if records.find(tx, kvnr) is None:
+                        records.create(tx, kvnr, f"{kvnr.lower()}@example.org", int(time.time()))
+
+    def mail_sink(self, reactor: Any) -> MailSink:
+        served = [Identity.load(identities.server(self._pki, DOMAIN, "rsa"))]
+        return MailSink(reactor, self.file.ports["mail.sink"], served, self._outbox)
+
+    def describe(self) -> dict[str, Any]:
+        card = identities.describe(identities.institution(self._pki, _INSTITUTION))
+        return {
+            "config": str(self.file.path),
+            "ports": self._ports,
+            "home_community_id": HOME_COMMUNITY_ID,
+            "outbox": str(self._outbox),
+            "insurants": [
+                {"kvnr": kvnr, "card": identities.describe(identities.egk(self._pki, kvnr))}
+                for kvnr in _INSURANTS
+            ],
+            "institution": {"telematik_id": _INSTITUTION, "card": card},
+        }
+
+    def _settings(self) -> dict[str, Any]:
+        file, pki, ports = self.file, self._pki, self._ports
+        return {
+            "host": {"name": f"mail.{DOMAIN}"},
+            "epa": {
+                "home_community_id": HOME_COMMUNITY_ID,
+                "provider_name": "kimfd Sandbox",
+                "internet_name": f"localhost:{ports['gateway']}",
+                "ti_name": DOMAIN,
+            },
+            "authn": {"signer": file.files(identities.signer(pki, Role.EPA_AUTHN))},
+            "authz": {
+                "interface": LOOPBACK,
+                "port": ports["ti"],
+                "signer": file.files(identities.signer(pki, Role.EPA_AUTHZ)),
+            },
+            "notifications": {
+                "relay": f"{LOOPBACK}:{file.ports['mail.sink']}",
+                "tls": "implicit",
+                "ca": file.relative(pki.ca_bundle),
+                "sender": "epa@example.org",
+            },
+            "gateway": {
+                "interface": LOOPBACK,
+                "port": ports["gateway"],
+                "certificates": [file.files(identities.server(pki, DOMAIN, "rsa"))],
+            },
+        }
