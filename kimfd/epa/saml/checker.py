@@ -10,6 +10,7 @@ from kimfd.epa.saml import reader
 from kimfd.epa.saml.claims import Claims, issuer_name
 from kimfd.epa.saml.reader import Assertion, BadAssertion
 from kimfd.epa.soap.envelope import Message
+from kimfd.epa.soap.isolation import isolated
 from kimfd.epa.soap.names import SAML, only
 from kimfd.epa.system import System
 from kimfd.pki import checks
@@ -66,7 +67,7 @@ class AssertionChecker:
         element = None if holder is None else only(holder, SAML["Assertion"])
         if element is None:
             raise BadAssertion("there must be exactly one assertion")
-        return await self._system.threads.run(reader.read, element)
+        return await self._system.threads.run(isolated, reader.read, element)
 
     def _as_login(self, assertion: Assertion) -> Assertion:
         ours = (

@@ -14,5 +14,5 @@ def load_schema(settings: EPASettings, ours: Path, official: str) -> etree.XMLSc
 
     Raises `SettingError` if the file or one that it imports is unusable.
     """
-    with below("epa.schemas"):
+    with below("schemas"):
         return schema.load_schema(ours if settings.schemas is None else settings.schemas / official)

@@ -10,6 +10,7 @@ from twisted.logger import Logger
 from kimfd.epa.soap import envelope, media
 from kimfd.epa.soap.envelope import Addressing, Invalid, Message
 from kimfd.epa.soap.faults import Fault, technical_error
+from kimfd.epa.soap.isolation import isolated
 from kimfd.epa.soap.names import WSA
 from kimfd.epa.system import System
 from kimfd.net.stream import Interrupted, StreamClosed
@@ -105,7 +106,7 @@ class Service:
         exchange.faults = operation.faults or self.faults
         exchange.fault_action = operation.fault_action
         data = await request.read(self.max_size)
-        message = await self.system.threads.run(self._read, data, action, exchange)
+        message = await self.system.threads.run(isolated, self._read, data, action, exchange)
         reply = await operation.perform(message)
         reply_action = operation.reply_action or f"{action}Response"
         return await self.system.threads.run(exchange.write, reply, reply_action)
