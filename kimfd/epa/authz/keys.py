@@ -4,10 +4,11 @@ A key past its last day is never found, whether or not it has been removed yet.
 """
 
 import enum
-from datetime import date
+from datetime import date, datetime
 
 import attrs
 
+from kimfd.dates import GERMANY
 from kimfd.store.sql import Row, Transaction
 
 _GRANT = "actor_id, valid_to, display_name, type, algorithm"
@@ -30,6 +31,11 @@ class Key:
     algorithm: str
     associated_data: str = ""
     ciphertext: bytes = b""
+
+
+def day(now: float) -> date:
+    """A key lasts through its last day, until midnight in Germany."""
+    return datetime.fromtimestamp(now, GERMANY).date()
 
 
 def find(tx: Transaction, kvnr: str, actor_id: str, today: date) -> Key | None:
@@ -63,11 +69,13 @@ def held_by(tx: Transaction, actor_id: str, today: date) -> dict[str, date]:
     return {kvnr: date.fromisoformat(valid_to) for kvnr, valid_to in rows}
 
 
-def expired(tx: Transaction, today: date, limit: int) -> list[tuple[str, Key]]:
-    """A listing of keys past their last day, each with its record's KVNR."""
-    rows = tx.all(
-        f"SELECT kvnr, {_GRANT} FROM epa_keys WHERE valid_to < ? LIMIT ?", today.isoformat(), limit
-    )
+def expired(tx: Transaction, today: date, limit: int, kvnr: str | None) -> list[tuple[str, Key]]:
+    """A listing of keys past their last day, in one record or in all, each with its KVNR."""
+    sql = f"SELECT kvnr, {_GRANT} FROM epa_keys WHERE valid_to < ?"
+    if kvnr is None:
+        rows = tx.all(f"{sql} LIMIT ?", today.isoformat(), limit)
+    else:
+        rows = tx.all(f"{sql} AND kvnr = ? LIMIT ?", today.isoformat(), kvnr, limit)
     return [(row[0], _key(row[1:])) for row in rows]
 
 
