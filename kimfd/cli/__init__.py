@@ -8,6 +8,7 @@ from kimfd.cli.certificate import certificate
 from kimfd.cli.check_config import check_config
 from kimfd.cli.dns_records import dns_records
 from kimfd.cli.queue import queue
+from kimfd.cli.record import record
 from kimfd.cli.sandbox import sandbox
 from kimfd.cli.shared import Commands, config_option
 from kimfd.cli.trust import check_cert, check_tsl
@@ -25,6 +26,7 @@ from kimfd.cli.voucher import voucher
         check_tsl,
         dns_records,
         queue,
+        record,
         sandbox,
         voucher,
     ],
