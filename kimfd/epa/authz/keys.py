@@ -60,9 +60,10 @@ def chain(tx: Transaction, kvnr: str, today: date) -> dict[str, Key]:
 
 
 def held_by(tx: Transaction, actor_id: str, today: date) -> dict[str, date]:
-    """The records that have a key for this actor, each with the key's last day."""
+    """The records that have a key for this institution, each with the key's last day."""
     rows = tx.all(
-        "SELECT kvnr, valid_to FROM epa_keys WHERE actor_id = ? AND valid_to >= ? ORDER BY kvnr",
+        "SELECT kvnr, valid_to FROM epa_keys"
+        " WHERE actor_id = ? AND actor_id <> kvnr AND valid_to >= ? ORDER BY kvnr",
         actor_id,
         today.isoformat(),
     )
