@@ -5,8 +5,9 @@ handshake ends, and they must not be used without it.
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from OpenSSL import SSL
 from OpenSSL._util import lib as openssl
@@ -83,10 +84,13 @@ class ServerTLS:
         identities: Sequence[Identity],
         clock: IReactorTime,
         client_certificate: ClientCertificate = ClientCertificate.REQUIRED,
+        staple: Callable[[x509.Certificate], bytes] | None = None,
     ) -> None:
+        """`staple` gives the OCSP answer for one of our certificates at once; empty for none."""
         self.client_certificate = client_certificate
         self._identities = identities
         self._clock = clock
+        self._staple = staple
         self._renew()
 
     def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:
@@ -100,8 +104,18 @@ class ServerTLS:
         context.set_session_id(b"kimfd")
         context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
         context.set_timeout(SESSION_LIFETIME)
+        if self._staple:
+            context.set_ocsp_server_callback(_stapled_answer, self._staple)
         self._context = context
         self._renew_at = self._clock.seconds() + SESSION_LIFETIME
+
+
+def _stapled_answer(
+    connection: SSL.Connection, staple: Callable[[x509.Certificate], bytes] | None
+) -> bytes:
+    # A_15888. By now OpenSSL has chosen between the RSA and the ECC certificate.
+    certificate = connection.get_certificate(as_cryptography=True)
+    return staple(certificate) if staple and certificate else b""
 
 
 def client_contexts(identities: Sequence[Identity]) -> list[SSL.Context]:

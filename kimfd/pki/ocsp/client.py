@@ -60,6 +60,17 @@ class OCSPClient:
         )
 
 
+async def post(fetcher: Fetcher, url: str, request: bytes, timeout: float) -> bytes:
+    """A responder's answer, not yet judged. Raises `FetchError` if there is none."""
+    headers = {"Content-Type": "application/ocsp-request"}
+    response = await fetcher.fetch(
+        "POST", url, body=request, headers=headers, timeout=timeout, max_size=MAX_SIZE
+    )
+    if response.status != 200:
+        raise FetchError(f"HTTP status {response.status}")
+    return response.body
+
+
 _Key = tuple[bytes, bool]
 
 

@@ -71,6 +71,23 @@ def check_response(
         raise _failed("is damaged, or not OCSP at all") from None
 
 
+def authentic_answer(
+    response: ocsp.OCSPResponse,
+    request: ocsp.OCSPRequest,
+    responders: Iterable[x509.Certificate],
+    now: datetime,
+) -> ocsp.OCSPSingleResponse:
+    """What one of `responders` has said to this request, at whatever time.
+
+    Raises `Refused`, and for a damaged or unsuccessful response `KeyError` or one of `UNREADABLE`.
+    """
+    _check_signer(response, responders, now)
+    _check_subject(response, request)
+    _check_critical_extensions(response)
+    _check_strength(response)
+    return next(response.responses)
+
+
 def _request(certificate: x509.Certificate, issuer: x509.Certificate) -> ocsp.OCSPRequest:
     """One CertID and no nonce. SHA-1 only names the issuer here, and protects nothing."""
     return ocsp.OCSPRequestBuilder().add_certificate(certificate, issuer, hashes.SHA1()).build()
