@@ -9,11 +9,15 @@ from kimfd.pki.identity import IdentityFiles
 from kimfd.settings import Duration, Server, SettingError, at_least, duration, not_empty
 from kimfd.web.settings import WebSettings
 
+PRODUCTION, TEST = "PU", "RU/TU"
+
 
 @attrs.frozen(kw_only=True)
 class EPASettings:
     """What all hosts of one record system share."""
 
+    environment: str
+    """A_14249: the one environment of the TI that this system serves."""
     home_community_id: str
     provider_name: str = attrs.field(validator=not_empty)
     internet_name: Server
@@ -25,6 +29,8 @@ class EPASettings:
     """gematik's folder of XSDs, in place of kimfd's own."""
 
     def __attrs_post_init__(self) -> None:
+        if self.environment not in (PRODUCTION, TEST):
+            raise SettingError("environment", f'must be "{PRODUCTION}" or "{TEST}"')
         if not re.fullmatch(r"urn:oid:[0-2](\.(0|[1-9][0-9]*))+", self.home_community_id):
             raise SettingError("home_community_id", 'must be like "urn:oid:1.2.276.0.76.3.1.91"')
 

@@ -31,6 +31,7 @@ class DeviceCase(HostCase):
         self.database.startService()
         self.addCleanup(self.database.stopService)
         settings = EPASettings(
+            environment="RU/TU",
             home_community_id="urn:oid:1.2.3",
             provider_name="Testkasse",
             internet_name=Server("epa.example.org"),

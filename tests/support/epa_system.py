@@ -20,6 +20,7 @@ from tests.support.web import Answer
 ERIKA, MAX = "X110000001", "X110000002"
 
 SETTINGS = EPASettings(
+    environment="RU/TU",
     home_community_id="urn:oid:1.2.276.0.76.3.1.91",
     provider_name="Testkasse",
     internet_name=Server("epa.example.org"),
