@@ -1,12 +1,13 @@
-"""The resource records that a provider keeps in the TI's name space (A_19524, A_19533)."""
+"""The resource records that a provider keeps in the DNS, for KIM (A_19524, A_19533) and ePA."""
 
 import ipaddress
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 
 _MX_PREFERENCE = 10
 _SRV_PRIORITY_AND_WEIGHT = "5 10"
+_GATEWAY_KEYS = ("authn", "authz", "avzd", "docv", "ocspf", "sgd1", "sgd2")
 
 
 @attrs.frozen
@@ -42,20 +43,42 @@ class Offer:
     port: int
 
 
-def provider_records(
-    domains: Sequence[str],
-    offers: Sequence[Offer],
-    addresses: Mapping[str, Sequence[str]],
-    ttl: int,
-) -> list[Record]:
-    """The records for a provider's mail domains. `addresses` has those of each host."""
+def provider_records(domains: Sequence[str], offers: Sequence[Offer]) -> list[Record]:
+    """The records for a provider's mail domains."""
     rows = [
         *_exchanges(domains, offers),
         *(row for offer in offers for domain in domains for row in _instance(offer, domain)),
-        *(_address(host, each) for host in addresses for each in addresses[host]),
     ]
-    records = (Record(name.lower(), kind, data.lower(), ttl) for name, kind, data in rows)
+    records = (Record(name.lower(), kind, data.lower()) for name, kind, data in rows)
     return list(dict.fromkeys(records))
+
+
+def epa_service_name(key: str, test_domains: bool = False) -> str:
+    """Under which the TI lists one component of every record system."""
+    return f"_{key}._tcp.epa.{'telematik-test' if test_domains else 'telematik'}"
+
+
+def epa_service(
+    key: str, hcid: str, host: str, port: int, path: str, test_domains: bool = False
+) -> list[Record]:
+    """The PTR, SRV and TXT of a record system's component. `hcid` may start with urn:oid:."""
+    oid, service = hcid.removeprefix("urn:oid:"), epa_service_name(key, test_domains)
+    instance = f"_{oid.replace('.', '-')}.{service}"
+    return [
+        Record(service, "PTR", f"{instance}."),
+        Record(instance, "SRV", f"{_SRV_PRIORITY_AND_WEIGHT} {port} {host.lower()}."),
+        Record(instance, "TXT", _text(["txtvers=1", f"hcid={oid}", f"path={path}"])),
+    ]
+
+
+def gateway_records(name: str, oid: str, addresses: Sequence[str]) -> list[Record]:
+    """Tab_ePA_FQDN: how an app finds the gateway and its paths, in the public DNS."""
+    pairs = ["txtvers=1", f"hcid={oid}", *(f"{key}=/{key}/" for key in _GATEWAY_KEYS)]
+    return [*address_records(name, addresses), Record(name.lower(), "TXT", _text(pairs))]
+
+
+def address_records(host: str, addresses: Sequence[str]) -> list[Record]:
+    return [Record(*_address(host.lower(), each)) for each in addresses]
 
 
 def zone_text(records: Iterable[Record]) -> str:
@@ -81,7 +104,11 @@ def _instance(offer: Offer, domain: str) -> Iterator[_Row]:
     instance = ".".join([offer.service.label, provider, *root])
     yield ".".join([offer.service.label, *root]), "PTR", f"{instance}."
     yield instance, "SRV", f"{_SRV_PRIORITY_AND_WEIGHT} {offer.port} {offer.host}."
-    yield instance, "TXT", " ".join(f'"{pair}"' for pair in offer.service.txt)
+    yield instance, "TXT", _text(offer.service.txt)
+
+
+def _text(pairs: Sequence[str]) -> str:
+    return " ".join(f'"{pair}"' for pair in pairs)
 
 
 def _address(host: str, address: str) -> _Row:
