@@ -78,7 +78,7 @@ class AppTrust:
             return answer
         try:
             issuers = _issuers_in(question)
-        except (*UNREADABLE, KeyError, AttributeError, IndexError):
+        except (*UNREADABLE, KeyError, AttributeError, IndexError, RecursionError):
             return _error(ocsp.OCSPResponseStatus.MALFORMED_REQUEST)
         # A_15869, 3: only the list says where to go, whatever service locator the question has.
         url, *others = {edition.responder_for(*issuer) for issuer in issuers}
@@ -188,10 +188,10 @@ def _key_of(authority: x509.Certificate) -> bytes:
 def _issuers_in(question: bytes) -> list[tuple[str, bytes]]:
     """The hash algorithm and issuerKeyHash of each CertID. cryptography can read only one."""
     parsed = asn1crypto.ocsp.OCSPRequest.load(question, strict=True)
-    ids = [request["req_cert"].native for request in parsed["tbs_request"]["request_list"]]
+    ids = [request["req_cert"] for request in parsed["tbs_request"]["request_list"]]
     if not ids:
         raise ValueError("the request asks about nothing")
-    return [(each["hash_algorithm"]["algorithm"], each["issuer_key_hash"]) for each in ids]
+    return [(i["hash_algorithm"]["algorithm"].native, i["issuer_key_hash"].native) for i in ids]
 
 
 def _reusable_until(
