@@ -33,6 +33,7 @@ from kimfd.settings import SettingError
 from kimfd.store.service import StoreSettings
 from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.settings import DNSSettings, TISettings
+from kimfd.web.settings import WebSettings
 
 _MAX_FILE_SIZE = 2**20
 
@@ -89,6 +90,7 @@ class Config:
     authn: AuthnSettings | None = None
     authz: AuthzSettings | None = None
     notifications: NotificationSettings | None = None
+    behind_gateway: WebSettings | None = None
     gateway: GatewaySettings | None = None
     log: LogSettings = LogSettings()
 
@@ -96,7 +98,7 @@ class Config:
         for name in ("smtp", "pop3", "relay", "kas", "account_manager"):
             if getattr(self, name) and not self.host.domains:
                 raise SettingError("host.domains", f"is missing, and [{name}] needs it")
-        for name in ("authn", "authz", "gateway"):
+        for name in ("authn", "authz", "behind_gateway", "gateway"):
             if getattr(self, name) and not self.epa:
                 raise SettingError("epa", f"is missing, and [{name}] needs it")
         if not self.ti.test_domains and any(d.endswith(TEST_SUFFIX) for d in self.domains.own):

@@ -11,7 +11,7 @@ from kimfd import config
 from kimfd.host.account_manager import add_account_manager
 from kimfd.host.base import Foundations
 from kimfd.host.epa import RecordSystem
-from kimfd.host.gateway import add_gateway
+from kimfd.host.gateway import AccessGateway
 from kimfd.host.kas import add_kas
 from kimfd.mail import pop3, retention, smtp
 from kimfd.mail.dialogue import Surroundings
@@ -46,7 +46,7 @@ class Host(Foundations):
             if self.config.epa:
                 self.epa = RecordSystem(self, self.config.epa)
             if self.config.gateway:
-                add_gateway(self, self.config.gateway, self.epa)
+                self.access = AccessGateway(self, self.config.gateway, self.epa)
             if not self.listeners:
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
 

@@ -7,6 +7,8 @@ from cryptography import x509
 from kimfd.epa.authn import Authentication
 from kimfd.epa.authz import Authorization
 from kimfd.epa.devices import DevicePages, Devices
+from kimfd.epa.devices.pages import is_page
+from kimfd.epa.gateway.backends import GATEWAY
 from kimfd.epa.notifications.sender import Notifier
 from kimfd.epa.saml.checker import AssertionChecker
 from kimfd.epa.settings import AuthzSettings, EPASettings
@@ -20,9 +22,9 @@ from kimfd.services import Job
 from kimfd.settings import SettingError, below
 from kimfd.web.messages import Handler, Request, Response, json_response
 from kimfd.web.server import Site
+from kimfd.web.settings import WebSettings
 
-MAX_DISCARDED = 2**20
-
+_MAX_DISCARDED = 2**20
 _SWEEP_INTERVAL = 60
 
 
@@ -41,6 +43,8 @@ class RecordSystem:
         logins = self._add_authn()
         if host.config.authz:
             self._add_authz(host.config.authz, logins)
+        if host.config.behind_gateway:
+            self._serve_gateways(host.config.behind_gateway)
 
     def _add_authn(self) -> list[x509.Certificate]:
         section = self._host.config.authn
@@ -80,10 +84,20 @@ class RecordSystem:
         self._every(_SWEEP_INTERVAL, "Expiring keys", component.sweep)
         self._every(_SWEEP_INTERVAL, "Expiring devices", self.devices.sweep)
         self._every(24 * HOUR, "Checking the signing certificate", component.check_signer)
-        handler = by_path({f"/authz/{name}": h for name, h in component.ti_interfaces.items()})
-        site = Site(handler, host.timing(section.idle_timeout), MAX_DISCARDED)
+        handler = _by_path({f"/authz/{name}": h for name, h in component.ti_interfaces.items()})
+        site = Site(handler, host.timing(section.idle_timeout), _MAX_DISCARDED)
         # Connectors show no client certificate; each call carries its assertion.
         host.listen("authz", section, [], site, ClientCertificate.UNWANTED)
+
+    def _serve_gateways(self, section: WebSettings) -> None:
+        components = {"authn": self.authn, "authz": self.authz}
+        soap = _by_path({f"/{k}/{name}": h for k, c in components.items() for name, h in c.items()})
+
+        async def answer(request: Request) -> Response:
+            return await (self.pages if self.pages and is_page(request.path) else soap)(request)
+
+        site = Site(answer, self._host.timing(section.idle_timeout), _MAX_DISCARDED)
+        self._host.listen("behind_gateway", section, [GATEWAY], site)
 
     def _every(
         self, interval: int, title: str, work: Callable[[], Awaitable[float | None]]
@@ -91,7 +105,7 @@ class RecordSystem:
         self.jobs.append(self._host.add(Job(self._host.clock, title, interval, work)))
 
 
-def by_path(handlers: Mapping[str, Handler]) -> Handler:
+def _by_path(handlers: Mapping[str, Handler]) -> Handler:
     async def answer(request: Request) -> Response:
         if request.path not in handlers:
             return json_response(404, {"message": "there is no such interface"})

@@ -1,17 +1,17 @@
 """Wire the attachment service."""
 
-from kimfd.host.base import Foundations
+from kimfd.host.base import HOUR, Foundations
 from kimfd.kas import shelf
 from kimfd.kas.api import VERSIONS, Attachments
 from kimfd.kas.form import MAX_OVERHEAD
 from kimfd.kas.settings import KASSettings
 from kimfd.kas.shelf import Shelf
-from kimfd.kas.throttle import Throttle
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.services import Job
 from kimfd.settings import Server
 from kimfd.web.rest import API, KIM_152, Route, Router
 from kimfd.web.server import Site
+from kimfd.web.throttle import Throttle
 
 
 def add_kas(host: Foundations, section: KASSettings) -> Job:
@@ -26,7 +26,7 @@ def add_kas(host: Foundations, section: KASSettings) -> Job:
         port = public.port or host.listeners["kas"].port
         return name if port == 443 else f"{name}:{port}"
 
-    throttle = Throttle(clock, section.downloads_per_hour)
+    throttle = Throttle(clock, section.downloads_per_hour, HOUR)  # A_22411
     versions = [Attachments(v, stored, throttle, host.portal, authority) for v in VERSIONS]
     root = API("", KIM_152, [Route("GET", "/MaxMailSize", versions[0].max_mail_size)])
     router = Router([*(version.api() for version in versions), root])

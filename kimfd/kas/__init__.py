@@ -1,1 +1,1 @@
-"""The attachment service (KAS): api -> form -> shelf, with `quota` and `throttle` beside them."""
+"""The attachment service (KAS): api -> form -> shelf, with `quota` beside them."""

@@ -10,13 +10,13 @@ from kimfd.accounts.address import Address, AddressError
 from kimfd.kas import records
 from kimfd.kas.records import Attachment
 from kimfd.kas.shelf import Shelf
-from kimfd.kas.throttle import Throttle
 from kimfd.store.errors import BlobGone
 from kimfd.store.sql import Transaction
 from kimfd.web.basic import basic_login
 from kimfd.web.messages import Fields, HTTPError, Request, Response, Streamed
 from kimfd.web.ranges import requested_range
 from kimfd.web.rest import API, KIM_152, KIM_153, Dialect, Route
+from kimfd.web.throttle import Throttle
 
 log = Logger()
 

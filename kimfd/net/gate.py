@@ -10,6 +10,7 @@ protocol is built only after both the verdict and the handshake (GS-A_4662).
 """
 
 import enum
+import hashlib
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
@@ -87,6 +88,8 @@ class VerifiedAddress:
     tcp: IPv4Address | IPv6Address
     peer: Peer | None
     """None only on a port that admits anyone."""
+    tls_session: bytes = attrs.field(repr=False)
+    """The same for all connections that resume one TLS session, and for no other."""
 
 
 @attrs.frozen
@@ -228,7 +231,8 @@ class Gate(Protocol):
         if not self._passed or not self._inside.shaken or self.admitted.called:
             return
         self._stop_timer()
-        protocol = self._build(VerifiedAddress(self.transport.getPeer(), self._peer))
+        session = hashlib.sha256(self._tls.getHandle().master_key()).digest()
+        protocol = self._build(VerifiedAddress(self.transport.getPeer(), self._peer, session))
         assert protocol is not None
         self._inside.connect(protocol)
         self.admitted.callback(protocol)

@@ -3,7 +3,7 @@
 import errno
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 from twisted.application.service import Service
@@ -44,8 +44,13 @@ class Protocols(Protocol):
     def buildProtocol(self, addr: VerifiedAddress) -> IProtocol:
         """For a peer that has been admitted."""
 
+
+@runtime_checkable
+class Polite(Protocol):
+    """Without this, a connection over a limit is closed at once."""
+
     def turn_away(self, addr: VerifiedAddress) -> IProtocol:
-        """For one that is over a limit."""
+        """For a peer that is over a limit."""
 
 
 class IWindsDown(Interface):
@@ -72,6 +77,7 @@ class Listener(Service):
         self._settings = settings
         self._handshake = handshake
         self._protocols = protocols
+        self._open = True
         self._port: IListeningPort | None = None
         self._served: dict[Gate, str] = {}
         self._surplus: set[Gate] = set()
@@ -86,6 +92,13 @@ class Listener(Service):
     @property
     def connections(self) -> int:
         return len(self._served)
+
+    def set_open(self, is_open: bool) -> None:
+        """While it is not, all connections are closed. The port stays bound; that may take root."""
+        self._open = is_open
+        if not is_open:
+            for gate in [*self._served, *self._surplus]:
+                gate.transport.abortConnection()
 
     def privilegedStartService(self) -> None:
         self._listen()
@@ -125,8 +138,12 @@ class Listener(Service):
         return self._port
 
     def _accept(self, host: str) -> Gate | None:
+        if not self._open:
+            return None
         if limit := self._limit_reached(host):
-            if len(self._surplus) >= TURNED_AWAY_POLITELY:
+            if len(self._surplus) >= TURNED_AWAY_POLITELY or not isinstance(
+                self._protocols, Polite
+            ):
                 return None
             log.warn("{title}: connection refused, {limit} reached", title=self._title, limit=limit)
             gate = Gate(self._handshake, self._protocols.turn_away)

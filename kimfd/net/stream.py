@@ -1,5 +1,6 @@
 """A connection that a coroutine reads and writes, with back-pressure in both directions."""
 
+from contextlib import suppress
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -31,9 +32,13 @@ class Stream:
     """The protocol passes on `received` and `lost`; one coroutine does all the rest.
 
     `patience` is how long any one wait for the peer may take. Our own work does not count.
+    With `answers_early`, input also ends a `drain`.
     """
 
-    def __init__(self, transport: Any, clock: IReactorTime, patience: float) -> None:
+    def __init__(
+        self, transport: Any, clock: IReactorTime, patience: float, answers_early: bool = False
+    ) -> None:
+        self._answers_early = answers_early
         self.patience = patience
         self.closed = False
         self._transport = transport
@@ -55,7 +60,7 @@ class Stream:
         if len(self._buffer) > _READ_AHEAD and self._reading:
             self._reading = False
             self._transport.pauseProducing()
-        if self._writable:
+        if self._writable or self._answers_early:
             self._wake()
 
     def lost(self) -> None:
@@ -74,6 +79,14 @@ class Stream:
             await self._more()
         data = bytes(self._buffer)
         self._buffer.clear()
+        return data
+
+    async def read_or_end(self) -> bytes:
+        """Like `read`, but also what came just before the connection ended, and then b""."""
+        with suppress(StreamClosed):
+            while not self._buffer:
+                await self._more()
+        data, self._buffer = bytes(self._buffer), bytearray()
         return data
 
     def unread(self, data: bytes) -> None:
@@ -105,7 +118,7 @@ class Stream:
     async def drain(self) -> None:
         """Wait until the peer has taken most of what was written."""
         self._check_open()
-        while not self._writable:
+        while not self._writable and not (self._answers_early and self._buffer):
             await self._wait()
 
     def close(self, linger: float) -> None:

@@ -12,6 +12,7 @@ from kimfd.sandbox import identities
 from kimfd.sandbox.hostfile import HostFile
 from kimfd.sandbox.mailsink import MailSink
 from kimfd.sandbox.ports import LOOPBACK
+from kimfd.sandbox.standins import stand_in
 from kimfd.store.schema import migrate
 
 DOMAIN = "sandbox.epa.telematik"
@@ -38,9 +39,13 @@ class RecordProvider:
                     if records.find(tx, kvnr) is None:
                         records.create(tx, kvnr, f"{kvnr.lower()}@example.org", int(time.time()))
 
-    def mail_sink(self, reactor: Any) -> MailSink:
+    def neighbours(self, reactor: Any) -> list[object]:
         served = [Identity.load(identities.server(self._pki, DOMAIN, "rsa"))]
-        return MailSink(reactor, self.file.ports["mail.sink"], served, self._outbox)
+        ports = self.file.ports.of("stand-in")
+        return [
+            MailSink(reactor, self.file.ports["mail.sink"], served, self._outbox),
+            *(stand_in(kind, self._pki, port, reactor) for kind, port in ports.items()),
+        ]
 
     def describe(self) -> dict[str, Any]:
         card = identities.describe(identities.institution(self._pki, _INSTITUTION))
@@ -61,6 +66,7 @@ class RecordProvider:
         return {
             "host": {"name": f"mail.{DOMAIN}"},
             "epa": {
+                "environment": "RU/TU",
                 "home_community_id": HOME_COMMUNITY_ID,
                 "provider_name": "kimfd Sandbox",
                 "internet_name": f"localhost:{ports['gateway']}",
@@ -82,5 +88,9 @@ class RecordProvider:
                 "interface": LOOPBACK,
                 "port": ports["gateway"],
                 "certificates": [file.files(identities.server(pki, DOMAIN, "rsa"))],
+                "backends": {
+                    key: f"https://{LOOPBACK}:{file.ports['stand-in.' + key.rstrip('12')]}/{key}/"
+                    for key in ("docv", "sgd1", "sgd2")
+                },
             },
         }

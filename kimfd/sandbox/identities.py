@@ -52,9 +52,13 @@ def server(pki: SandboxPKI, domain: str, key: str) -> IdentityFiles:
         C_FD_TLS_S,
         KEY_TYPES[key],
         common_name=hosts[0],
-        role=Role.FACHDIENST,
+        role=_role(domain),
         hosts=[*hosts, "localhost", LOOPBACK],
     )
+
+
+def _role(domain: str) -> Role:
+    return Role.EPA_AUTHZ if domain.endswith(".epa.telematik") else Role.FACHDIENST
 
 
 def client(pki: SandboxPKI, domain: str, key: str) -> IdentityFiles:
@@ -63,7 +67,7 @@ def client(pki: SandboxPKI, domain: str, key: str) -> IdentityFiles:
         C_FD_TLS_C,
         KEY_TYPES[key],
         common_name=f"mail.{domain}",
-        role=Role.FACHDIENST,
+        role=_role(domain),
     )
 
 

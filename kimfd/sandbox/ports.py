@@ -24,6 +24,8 @@ _OFFSETS = {
     "directory.ldaps": 22,
     "directory.rest": 23,
     "mail.sink": 24,
+    "stand-in.docv": 25,
+    "stand-in.sgd": 26,
     "epa.gateway": 30,
     "epa.ti": 31,
 }

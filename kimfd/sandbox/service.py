@@ -60,7 +60,8 @@ class Sandbox(Stack):
         self.add(NameServer(reactor, self._ports["dns.port"], self._records()))
         for provider in self._providers:
             self.add(Host(provider.file.path, reactor))
-        self.add(self._epa.mail_sink(reactor))
+        for neighbour in self._epa.neighbours(reactor):
+            self.add(neighbour)
         self.add(Host(self._epa.file.path, reactor))
         # Now, because a twistd that forks into the background would keep them in its parent.
         self._ports.release()

@@ -20,6 +20,10 @@ class HTTPError(Exception):
         self.headers = headers or {}
 
 
+class BodyFailed(Exception):
+    """The source of a `Streamed` body has failed part way."""
+
+
 @attrs.frozen
 class Request:
     """A handler gets it as soon as the header is there. Nothing of the body has been asked for."""

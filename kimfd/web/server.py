@@ -18,7 +18,15 @@ from kimfd.net.conversation import Conversation, Timing
 from kimfd.net.gate import VerifiedAddress
 from kimfd.net.stream import Interrupted, PeerSilent
 from kimfd.store.errors import StoreError
-from kimfd.web.messages import Handler, HTTPError, Request, Response, Streamed, json_response
+from kimfd.web.messages import (
+    BodyFailed,
+    Handler,
+    HTTPError,
+    Request,
+    Response,
+    Streamed,
+    json_response,
+)
 
 log = Logger()
 
@@ -40,6 +48,8 @@ class Site:
     timing: Timing
     max_discarded: int
     """How much of a refused body is read; many clients look for the status only afterwards."""
+    keep_alive: float | None = None
+    """How long a connection may wait for its next request, if not the usual patience."""
 
     def buildProtocol(self, addr: VerifiedAddress) -> "HTTPServer":
         return HTTPServer(self, addr)
@@ -63,6 +73,7 @@ class HTTPServer(Conversation):
         self._deadline = 0.0
         self._method = ""
         self._refusals = 0
+        self._keep_alive = site.timing.patience
 
     async def converse(self) -> None:
         with suppress(PeerSilent, Interrupted):
@@ -83,6 +94,7 @@ class HTTPServer(Conversation):
         self._deadline = self._now() + self.timing.patience
         response = await self._site.handler(request)
         unread = self._http.their_state is h11.SEND_BODY
+        self._keep_alive = self._site.keep_alive or self.timing.patience
         self._refusals += response.status >= 400
         last = unread or self._refusals >= MAX_REFUSALS
         await self._send(response, request.method == "HEAD", last)
@@ -95,6 +107,7 @@ class HTTPServer(Conversation):
         pending, _ = self._http.trailing_data
         await self.take_turn(pipelined=bool(pending) or self.stream.has_input)
         if not pending:
+            self.stream.patience = self._keep_alive
             self._http.receive_data(await self.stream.read())
         self._deadline = self._now() + HEADER_TIMEOUT
         self._method = ""
@@ -155,7 +168,7 @@ class HTTPServer(Conversation):
             if not head_only:
                 await self._send_body(body)
             self._write(h11.EndOfMessage())
-        except (StoreError, PeerSilent, Interrupted) as error:
+        except (BodyFailed, StoreError, PeerSilent, Interrupted) as error:
             self.stream.abort()  # so that the client cannot take a part for the whole
             log.error("A download was cut off: {cause}", cause=str(error) or type(error).__name__)
         finally:

@@ -7,8 +7,9 @@ from kimfd.pki.identity import Identity
 from kimfd.pki.oids import Role
 from kimfd.sandbox import identities
 from kimfd.sandbox.mailsink import MailSink
+from kimfd.sandbox.standins import describe_call, stand_in
 from tests.support.clients import tls_context
-from tests.support.hosts import DOMAIN, HostCase, pki, scratch
+from tests.support.hosts import HostCase, pki, scratch
 from tests.support.web import request
 
 HOME_COMMUNITY_ID = "urn:oid:1.2.276.0.76.3.1.91"
@@ -20,17 +21,26 @@ def signer(role):
     return identities.describe(identities.signer(pki(), role))
 
 
+def gateway_identity():
+    return identities.client(pki(), TI_NAME, "rsa")
+
+
 class EPACase(HostCase):
     async def start(self, **sections):
         """`sections` add to the keys of a working configuration; None drops a section."""
         self.outbox = scratch(self)
-        served = identities.server(pki(), DOMAIN, "rsa")
-        sink = MailSink(reactor, 0, [Identity.load(served)], self.outbox)
-        sink.startService()
-        self.addCleanup(sink.stopService)
+        served = identities.server(pki(), TI_NAME, "rsa")
+        self.documents = self.running(stand_in("docv", pki(), 0, reactor, self.behind))
+        self.sgd = self.running(stand_in("sgd", pki(), 0, reactor, self.behind))
+        backends = {
+            "docv": f"https://127.0.0.1:{self.documents.port}/docv/",
+            **{key: f"https://127.0.0.1:{self.sgd.port}/{key}" for key in ("sgd1", "sgd2")},
+        }
+        sink = self.running(MailSink(reactor, 0, [Identity.load(served)], self.outbox))
         listener = {"interface": "127.0.0.1", "port": 0, "verifier": "ca-file"}
         config = {
             "epa": {
+                "environment": "RU/TU",
                 "home_community_id": HOME_COMMUNITY_ID,
                 "provider_name": "Testkasse",
                 "internet_name": INTERNET_NAME,
@@ -45,22 +55,42 @@ class EPACase(HostCase):
                 "ca": str(pki().ca_bundle),
                 "sender": "epa@example.org",
             },
-            "gateway": {**listener, "certificates": [identities.describe(served)]},
+            "behind_gateway": listener,
+            "gateway": {
+                **listener,
+                "certificates": [identities.describe(served)],
+                "backends": backends,
+            },
+            "tls": {
+                "server": [identities.describe(served)],
+                "client": [identities.describe(gateway_identity())],
+            },
         }
         for name, keys in sections.items():
             config[name] = None if keys is None else {**config.get(name, {}), **keys}
         self.server = await self.provider(relay=None, smtp=None, pop3=None, **config)
         await self.jobs_done()
 
+    def running(self, service):
+        service.startService()
+        self.addCleanup(lambda: service.running and service.stopService())
+        return service
+
+    async def behind(self, request):
+        """How the stand-ins answer."""
+        return await describe_call(request)
+
     async def jobs_done(self):
         for job in self.server.host.epa.jobs:
             await job.idle()
 
     def http(self, listener, method, path, body=None, headers=None):
-        context = tls_context(pki().ca_bundle)
+        context = tls_context(pki().ca_bundle, gateway_identity())
         return request(self.server.port(listener), context, method, path, body, headers)
 
     def post(self, listener, path, body, headers):
+        """ "gateway" reaches login and authorization as a gateway does, past the sessions."""
+        listener = "behind_gateway" if listener == "gateway" and path[:5] == "/auth" else listener
         return self.http(listener, "POST", path, body, headers)
 
     def add_record(self, kvnr, address="erika@example.org"):

@@ -35,6 +35,10 @@ _PATH = re.compile(
 _METHODS = ("GET", "HEAD", "POST")
 
 
+def is_page(path: str) -> bool:
+    return _PATH.fullmatch(path) is not None
+
+
 class DevicePages:
     def __init__(self, system: System, devices: Devices) -> None:
         self._database = system.database
@@ -44,7 +48,7 @@ class DevicePages:
         self._waiting_requests = 0
 
     def handles(self, path: str) -> bool:
-        return _PATH.fullmatch(path) is not None
+        return is_page(path)
 
     async def __call__(self, request: Request) -> Response:
         try:

@@ -35,6 +35,8 @@ class Entry:
     max_addresses: int | None
     fachdaten: dict[str, FAD1]
     """By the provider's id."""
+    details: dict[str, list[str]] = attrs.Factory(dict)
+    """More LDAP attributes, like `street`. They take the place of those made from the name."""
 
     @property
     def uid(self) -> str:
@@ -115,7 +117,15 @@ class Entries:
         with self._lock:
             before = self.get(telematik_id)
             if (after := change(before)) != before:
-                entries = self._entries | {telematik_id.lower(): after}
-                rows = [attrs.asdict(entry) for entry in entries.values()]
-                replace(self._file, json.dumps(rows, indent=2).encode() + b"\n")
-                self._entries = entries
+                self._save(self._entries | {telematik_id.lower(): after})
+
+    def add(self, entries: Sequence[Entry]) -> None:
+        """Create those that do not exist, in one write."""
+        with self._lock:
+            new = {e.telematik_id.lower(): e for e in entries if self.get(e.telematik_id) is None}
+            self._save(self._entries | new)
+
+    def _save(self, entries: dict[str, Entry]) -> None:
+        rows = [attrs.asdict(entry) for entry in entries.values()]
+        replace(self._file, json.dumps(rows, indent=2).encode() + b"\n")
+        self._entries = entries

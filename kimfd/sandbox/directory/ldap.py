@@ -127,6 +127,7 @@ def _attributes(entry: Entry) -> Attributes:
         "maxKOMLEadr": [] if entry.max_addresses is None else [str(entry.max_addresses)],
         "mail": entry.mail,
         "komLeData": [f"{version},{address}" for address, version in entry.versions.items()],
+        **entry.details,
     }
     attributes = {name: [text.encode() for text in each] for name, each in texts.items() if each}
     if entry.certificate:

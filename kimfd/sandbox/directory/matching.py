@@ -8,7 +8,17 @@ from ldaptor.protocols import pureldap as ldap
 
 Attributes = Mapping[str, Sequence[bytes]]
 
-_ALIASES = {"commonname": "cn", "surname": "sn", "rfc822mailbox": "mail", "userid": "uid"}
+_ALIASES = {
+    "commonname": "cn",
+    "surname": "sn",
+    "gn": "givenname",
+    "organizationname": "o",
+    "streetaddress": "street",
+    "localityname": "l",
+    "stateorprovincename": "st",
+    "rfc822mailbox": "mail",
+    "userid": "uid",
+}
 _BINARY = "usercertificate"
 _IGNORE_CASE = (b"caseignorematch", b"2.5.13.2", b"caseignoreia5match")
 _EXACT = (b"caseexactmatch", b"2.5.13.5", b"caseexactia5match", b"octetstringmatch", b"2.5.13.17")
