@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from kimfd.pki.issuer import CertificateAuthority, KeyType, distinguished_name, generate_key
 from kimfd.pki.oids import Role
-from kimfd.pki.profiles import C_HCI_ENC
+from kimfd.pki.profiles import C_HCI_AUT
 from kimfd.sandbox.directory.entries import Entries, Entry
 
 _BOTH, _EPA, _KIM = ("KOM-LE", "ePA"), ("ePA",), ("KOM-LE",)
@@ -77,7 +77,7 @@ def add_sample_entries(entries: Entries) -> None:
     def certified(sample: Entry) -> Entry:
         der = authority.issue(
             key,
-            C_HCI_ENC,
+            C_HCI_AUT,
             subject=distinguished_name(sample.name, _ORGANIZATION),
             validity=validity,
             role=sample.profession_oid,
