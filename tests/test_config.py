@@ -11,6 +11,7 @@ from twisted.trial.unittest import TestCase
 from kimfd import config, settings
 from kimfd.config import ConfigError
 from kimfd.host import Host
+from kimfd.pki.oids import Role
 from kimfd.pki.tsl.settings import TSLSettings
 from kimfd.sandbox import identities
 from tests.support.hosts import DOMAIN, HostCase, client_module, pki, scratch, write_config
@@ -19,6 +20,11 @@ from tests.support.sandboxes import TWISTD, kimfd
 from tests.support.trust import TrustWorld
 
 EXAMPLE = PROJECT / "etc" / "kimfd.toml"
+EPA_EXAMPLE = PROJECT / "etc" / "epa.toml"
+
+
+def with_every_key(text):
+    return re.sub(r"(?m)^#( e\.g\. |(?=\w))", "", text)
 
 
 class ExampleTests(HostCase):
@@ -33,35 +39,60 @@ class ExampleTests(HostCase):
         tsl = settings.read(TSLSettings, loaded.verifiers["tsl"], self.file.parent)
         return attrs.evolve(loaded, verifiers=tsl)
 
-    def test_it_passes_once_the_certificates_are_there(self):
-        self.load(self.text)
-        tls = self.file.parent / "tls"
-        tls.mkdir()
-        given, trust = TrustWorld(self).settings(), self.file.parent / "trust"
-        trust.mkdir()
-        shutil.copy(given["anchor"], trust / "signer-ca.pem")
-        shutil.copy(given["first_list"], trust / "TSL.xml")
-        issuer = self.file.parent / "issuer"
-        issuer.mkdir()
-        shutil.copy(pki().ca_bundle, issuer / "ca.pem")
-        shutil.copy(client_module().cert, issuer / "requester.pem")
-        shutil.copy(client_module().key, issuer / "requester.key")
+    def place(self, source, name):
+        target = self.file.parent / name
+        target.parent.mkdir(exist_ok=True)
+        shutil.copy(source, target)
+
+    def place_identity(self, files, stem):
+        self.place(files.cert, f"{stem}.pem")
+        self.place(files.key, f"{stem}.key")
+
+    def place_trust_and_tls(self):
+        given = TrustWorld(self).settings()
+        self.place(given["anchor"], "trust/signer-ca.pem")
+        self.place(given["first_list"], "trust/TSL.xml")
         for side in ("server", "client"):
             for key in identities.KEY_TYPES:
                 files = getattr(identities, side)(pki(), DOMAIN, key)
-                shutil.copy(files.cert, tls / f"{side}-{key}.pem")
-                shutil.copy(files.key, tls / f"{side}-{key}.key")
+                self.place_identity(files, f"tls/{side}-{key}")
+
+    def test_it_passes_once_the_certificates_are_there(self):
+        self.load(self.text)
+        self.place_trust_and_tls()
+        self.place(pki().ca_bundle, "issuer/ca.pem")
+        self.place_identity(client_module(), "issuer/requester")
         result = kimfd("check-config", self.file)
         self.assertEqual((result.returncode, result.stderr), (0, ""))
 
-    def test_the_defaults_it_shows_are_the_real_ones(self):
-        self.assertEqual(self.load(re.sub(r"(?m)^#(?=\w)", "", self.text)), self.load(self.text))
+    def test_so_does_that_of_the_epa(self):
+        self.load(EPA_EXAMPLE.read_text())
+        self.place_trust_and_tls()
+        self.place_identity(identities.signer(pki(), Role.EPA_AUTHN), "signers/authn")
+        self.place_identity(identities.signer(pki(), Role.EPA_AUTHZ), "signers/authz")
+        self.place_identity(identities.server(pki(), DOMAIN, "rsa"), "public/gateway")
+        for command in ("check-config", "dns-records"):
+            result = kimfd("--config", self.file, command)
+            self.assertEqual(result.returncode, 0, result.stderr)
 
-    def test_it_shows_every_key(self):
-        complete = re.sub(r"(?m)^#( e\.g\. |(?=\w))", "", self.text)
-        loaded, shown = self.load(complete), tomllib.loads(complete)
-        for name, section in attrs.asdict(loaded, recurse=False).items():
-            keys = shown[name]["tsl"] if name == "verifiers" else shown[name]
+    def test_the_defaults_they_show_are_the_real_ones(self):
+        for text in (self.text, EPA_EXAMPLE.read_text()):
+            self.assertEqual(self.load(re.sub(r"(?m)^#(?=\w)", "", text)), self.load(text))
+
+    def test_together_they_show_every_key(self):
+        mail, epa = with_every_key(self.text), with_every_key(EPA_EXAMPLE.read_text())
+        of_mail, of_epa = self.load(mail), self.load(epa)
+        shown = tomllib.loads(epa) | tomllib.loads(mail)
+        shown["verifiers"] = shown["verifiers"]["tsl"]
+        tables = [
+            (shown[name], getattr(of_mail, name) or getattr(of_epa, name))
+            for name in attrs.fields_dict(config.Config)
+        ]
+        tables += [
+            (shown["gateway"][name], getattr(of_epa.gateway, name))
+            for name in ("backends", "stapling")
+        ]
+        for keys, section in tables:
             self.assertEqual(set(keys), set(attrs.fields_dict(type(section))) - {"local"})
 
     def test_defaults_of_tab_konfig_parameter(self):
