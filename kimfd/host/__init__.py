@@ -8,6 +8,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
 from kimfd import config
+from kimfd.epa.gateway.environment import Stamp
 from kimfd.host.account_manager import add_account_manager
 from kimfd.host.base import Foundations
 from kimfd.host.epa import RecordSystem
@@ -38,6 +39,8 @@ class Host(Foundations):
     def __init__(self, file: Path, reactor: Any, clock: IReactorTime | None = None) -> None:
         with config.errors_of(file):
             Foundations.__init__(self, file, reactor, clock or reactor)
+            if self.config.epa:
+                self.add(Stamp(self.store.database, self.config.epa.environment))
             self._add_mail()
             if section := self.config.account_manager:
                 self.repairs = add_account_manager(self, section, self.office.post_notice)
@@ -51,7 +54,8 @@ class Host(Foundations):
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
 
     def startService(self) -> None:
-        for warning in self.config.warnings():
+        of_gateway = [f"gateway: {w}" for w in self.access.warnings] if self.config.gateway else []
+        for warning in (*self.config.warnings(), *of_gateway):
             log.warn("Configuration: {text}", text=warning)
         Foundations.startService(self)
 

@@ -19,7 +19,6 @@ from kimfd.pki.tls import ClientCertificate
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.services import Job, OnStop
 from kimfd.settings import SettingError, below
-from kimfd.ti.directory.client import Directory
 from kimfd.web.rest import Router
 from kimfd.web.server import Site
 
@@ -31,8 +30,11 @@ def add_account_manager(
 ) -> Job:
     """Returns the job that mends the directory."""
     config, database, clock = host.config, host.store.database, host.clock
-    directory = host.add(_directory(host))
-    entries = Listing(database, directory, clock)
+    if config.directory is None:
+        raise SettingError("directory", "is missing, and [account_manager] needs it")
+    if not config.directory.fad:
+        raise SettingError("directory.fad", "is missing, and [account_manager] needs it")
+    entries = Listing(database, host.directory(config.directory), clock)
     repairs = host.add(
         Job(clock, "Mending the directory", listing.REPAIR_INTERVAL, entries.repair_all)
     )
@@ -55,21 +57,6 @@ def add_account_manager(
     host.listen("account_manager", section, [CLIENT_MODULE], site, ClientCertificate.OPTIONAL)
     host.add(OnStop(entries.close))
     return repairs
-
-
-def _directory(host: Foundations) -> Directory:
-    section = host.config.directory
-    if section is None:
-        raise SettingError("directory", "is missing, and [account_manager] needs it")
-    return Directory(
-        section,
-        dialer=host.dialer,
-        resolver=host.resolver,
-        verifier=host.link_verifier("directory", section.verifier),
-        reactor=host.reactor,
-        clock=host.clock,
-        test_domains=host.config.ti.test_domains,
-    )
 
 
 def _desk(host: Foundations) -> CertificateDesk:

@@ -23,6 +23,8 @@ from kimfd.pki.verifier import ICertificateVerifier, Party, identify
 from kimfd.services import Job, Stack, Threads
 from kimfd.settings import SettingError, below
 from kimfd.store.service import Store
+from kimfd.ti.directory.client import Directory
+from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.resolver import Resolver
 
 HOUR = 3600
@@ -35,6 +37,7 @@ class Foundations(Stack):
         self.reactor = reactor
         self.clock = clock
         self.listeners: dict[str, Listener] = {}
+        self._directory: Directory | None = None
         self._folder = file.absolute().parent
         self._server_identities = load_identities("tls.server", self.config.tls.server)
         self.log_files = self._add_log()
@@ -69,6 +72,21 @@ class Foundations(Stack):
         if not self.config.tls.client:
             raise SettingError("tls.client", f"is missing, and [{section}] needs a certificate")
         return self.verifier(section, name)
+
+    def directory(self, section: DirectorySettings) -> Directory:
+        """The host's one client of the directory, made at the first call."""
+        if self._directory is None:
+            client = Directory(
+                section,
+                dialer=self.dialer,
+                resolver=self.resolver,
+                verifier=self.link_verifier("directory", section.verifier),
+                reactor=self.reactor,
+                clock=self.clock,
+                test_domains=self.config.ti.test_domains,
+            )
+            self._directory = self.add(client)
+        return self._directory
 
     def listen(
         self,

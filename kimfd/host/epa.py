@@ -9,6 +9,7 @@ from kimfd.epa.authz import Authorization
 from kimfd.epa.devices import DevicePages, Devices
 from kimfd.epa.devices.pages import is_page
 from kimfd.epa.gateway.backends import GATEWAY
+from kimfd.epa.gateway.environment import check_trust
 from kimfd.epa.notifications.sender import Notifier
 from kimfd.epa.saml.checker import AssertionChecker
 from kimfd.epa.settings import AuthzSettings, EPASettings
@@ -18,6 +19,7 @@ from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Refused
 from kimfd.pki.identity import Identity
 from kimfd.pki.tls import ClientCertificate
+from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.services import Job
 from kimfd.settings import SettingError, below
 from kimfd.web.messages import Handler, Request, Response, json_response
@@ -34,6 +36,10 @@ class RecordSystem:
     def __init__(self, host: Foundations, settings: EPASettings) -> None:
         self._host = host
         verifier = host.verifier("epa", settings.verifier)
+        for each in host.verifiers.values():
+            if isinstance(each, TSLVerifier):
+                with below("epa"):
+                    check_trust(settings.environment, each.keeper.state.anchors.current)
         threads = host.threads("xml", 2)
         self.system = System(settings, host.store.database, host.clock, threads, verifier)
         self.authn: Mapping[str, Handler] = {}

@@ -4,16 +4,24 @@ import functools
 from collections.abc import Awaitable, Callable, Mapping
 
 from kimfd.epa.devices.pages import is_page
+from kimfd.epa.dsml import DirectoryProxy
 from kimfd.epa.gateway import health
 from kimfd.epa.gateway.backends import SERVERS, Backend, Local, Remote
 from kimfd.epa.gateway.health import Health
 from kimfd.epa.gateway.routes import Component
 from kimfd.epa.gateway.service import Gateway
 from kimfd.epa.gateway.settings import GatewaySettings
+from kimfd.epa.gateway.stapling import LONGEST_PAUSE, Stapler
+from kimfd.epa.gateway.trust import AppTrust
+from kimfd.fetch import Fetcher
 from kimfd.host.base import Foundations, load_identities
 from kimfd.host.epa import RecordSystem
 from kimfd.pki.tls import ClientCertificate, ServerTLS
+from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.services import Job, OnStop
+from kimfd.settings import below
+from kimfd.ti.directory.settings import DirectorySettings
+from kimfd.ti.records import epa_service_name
 from kimfd.web.client import Forwarder
 from kimfd.web.messages import Handler
 
@@ -22,6 +30,7 @@ _NEEDED = (Component.AUTHN, Component.AUTHZ, Component.DOCUMENTS)
 
 class AccessGateway:
     def __init__(self, host: Foundations, section: GatewaySettings, epa: RecordSystem) -> None:
+        self.warnings: list[str] = []
         self._host = host
         self._section = section
         self._epa = epa
@@ -46,20 +55,28 @@ class AccessGateway:
             url = getattr(self._section.backends, component)
             here = own.get(component) if url is None else None
             backends[component] = Local(here) if here else self._remote(component, url)
-        backends[Component.DIRECTORY] = Local({})
-        backends[Component.TSL] = backends[Component.OCSP] = Local({})
+        search = self._host.config.directory or DirectorySettings(verifier=self._section.verifier)
+        with below("epa"):
+            proxy = DirectoryProxy(self._epa.system, self._host.directory(search))
+        backends[Component.DIRECTORY] = Local(proxy.interfaces)
+        backends[Component.TSL] = backends[Component.OCSP] = Local(self._trust_for_apps())
         return backends
+
+    def _trust_for_apps(self) -> Mapping[str, Handler]:
+        for verifier in (self._verifier, *self._host.verifiers.values()):
+            if isinstance(verifier, TSLVerifier):
+                return AppTrust(verifier.keeper, verifier.fetcher, self._host.clock).interfaces
+        self.warnings.append("without a tsl verifier, apps get no trust list and no OCSP answers")
+        return {}
 
     def _remote(self, component: Component, url: str | None) -> Remote:
         host, parties = self._host, SERVERS[component]
         dial = functools.partial(host.dialer.verified, verifier=self._verifier, parties=parties)
         self._forwarders.append(Forwarder(dial, host.clock, self._section.backend_timeout))
-        top = "telematik-test" if host.config.ti.test_domains else "telematik"
+        service = epa_service_name(component, host.config.ti.test_domains)
         # SGD 2 is the TI's, and serves all record systems.
         hcid = None if component is Component.SGD2 else self._epa.system.settings.oid
-        return Remote(
-            self._forwarders[-1], url, host.resolver, f"_{component}._tcp.epa.{top}", hcid
-        )
+        return Remote(self._forwarders[-1], url, host.resolver, service, hcid)
 
     def _pages(self, path: str) -> Handler | None:
         if not is_page(path):
@@ -69,7 +86,16 @@ class AccessGateway:
 
     def _tls(self) -> ServerTLS:
         identities = load_identities("gateway.certificates", self._section.certificates)
-        return ServerTLS(identities, self._host.clock, ClientCertificate.UNWANTED)
+        host = self._host
+        fetcher = Fetcher(host.reactor, host.clock, lambda _tls, *to: host.dialer.plain(*to))
+        with below("gateway.stapling"):
+            stapler = Stapler(identities, self._section.stapling, fetcher, host.clock)
+        self.warnings += stapler.warnings
+        self.stapling = host.add(Job(host.clock, "Stapling", LONGEST_PAUSE, stapler.refresh))
+        host.add(OnStop(fetcher.close))
+        return ServerTLS(
+            identities, host.clock, ClientCertificate.UNWANTED, staple=stapler.answer_for
+        )
 
     def _switch(self, is_open: bool) -> None:
         self._host.listeners["gateway"].set_open(is_open)

@@ -12,8 +12,9 @@ from kimfd.sandbox import identities
 from kimfd.sandbox.hostfile import HostFile
 from kimfd.sandbox.mailsink import MailSink
 from kimfd.sandbox.ports import LOOPBACK
-from kimfd.sandbox.standins import stand_in
+from kimfd.sandbox.standins import host_name, stand_in
 from kimfd.store.schema import migrate
+from kimfd.ti.records import Record, address_records, epa_service
 
 DOMAIN = "sandbox.epa.telematik"
 HOME_COMMUNITY_ID = "urn:oid:1.2.276.0.76.3.1.91"
@@ -46,6 +47,16 @@ class RecordProvider:
             MailSink(reactor, self.file.ports["mail.sink"], served, self._outbox),
             *(stand_in(kind, self._pki, port, reactor) for kind, port in ports.items()),
         ]
+
+    def neighbours_records(self) -> list[Record]:
+        """The gateway finds the stand-ins by DNS-SD."""
+        found = []
+        for key in ("docv", "sgd1", "sgd2"):
+            kind = key.rstrip("12")
+            name, port = host_name(kind), self.file.ports[f"stand-in.{kind}"]
+            found += epa_service(key, HOME_COMMUNITY_ID, name, port, f"/{key}/")
+            found += address_records(name, [LOOPBACK])
+        return list(dict.fromkeys(found))
 
     def describe(self) -> dict[str, Any]:
         card = identities.describe(identities.institution(self._pki, _INSTITUTION))
@@ -88,9 +99,9 @@ class RecordProvider:
                 "interface": LOOPBACK,
                 "port": ports["gateway"],
                 "certificates": [file.files(identities.server(pki, DOMAIN, "rsa"))],
-                "backends": {
-                    key: f"https://{LOOPBACK}:{file.ports['stand-in.' + key.rstrip('12')]}/{key}/"
-                    for key in ("docv", "sgd1", "sgd2")
+                "stapling": {
+                    "url": file.trust.describe()["ocsp_url"],
+                    "issuer": file.relative(pki.ca_bundle),
                 },
             },
         }

@@ -16,6 +16,7 @@ from kimfd.host import Host
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
 from kimfd.sandbox.banner import banner
+from kimfd.sandbox.directory.samples import add_sample_entries
 from kimfd.sandbox.directory.service import (
     DirectoryService,
     directory_identities,
@@ -109,10 +110,11 @@ class Sandbox(Stack):
         directory = DirectoryService(folder, served, ca, ports["ldaps"], ports["rest"], reactor)
         for provider in self._providers:
             provider.enter_into(directory.entries)
+        add_sample_entries(directory.entries)
         self.add(directory)
 
     def _records(self) -> list[Record]:
-        records = directory_records(self._ports.of("directory"))
+        records = directory_records(self._ports.of("directory")) + self._epa.neighbours_records()
         for provider in self._providers:
             with config.errors_of(provider.file.path):
                 records += zone.records_of(config.load(provider.file.path))

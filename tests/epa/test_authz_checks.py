@@ -78,6 +78,7 @@ class RequestTests(AuthzCase):
         await self.begin()
         for listener, interfaces in [
             ("gateway", (TI, TI_MANAGEMENT)),
+            ("behind_gateway", (TI, TI_MANAGEMENT)),
             ("authz", (APP, APP_MANAGEMENT)),
         ]:
             for interface in interfaces:

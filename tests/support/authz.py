@@ -115,7 +115,7 @@ class AuthzCase(EPACase):
         return epa_client.institution_token(telematik_id, self.now, **options)
 
     async def send(self, interface, request, fields):
-        listener = "gateway" if interface in (APP, APP_MANAGEMENT) else "authz"
+        listener = "behind_gateway" if interface in (APP, APP_MANAGEMENT) else "authz"
         answer = await self.post(listener, f"/authz/{interface}", request, fields)
         validate(answer)
         return answer

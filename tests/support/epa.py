@@ -32,7 +32,7 @@ class EPACase(HostCase):
         served = identities.server(pki(), TI_NAME, "rsa")
         self.documents = self.running(stand_in("docv", pki(), 0, reactor, self.behind))
         self.sgd = self.running(stand_in("sgd", pki(), 0, reactor, self.behind))
-        backends = {
+        self.backends = {
             "docv": f"https://127.0.0.1:{self.documents.port}/docv/",
             **{key: f"https://127.0.0.1:{self.sgd.port}/{key}" for key in ("sgd1", "sgd2")},
         }
@@ -59,7 +59,7 @@ class EPACase(HostCase):
             "gateway": {
                 **listener,
                 "certificates": [identities.describe(served)],
-                "backends": backends,
+                "backends": self.backends,
             },
             "tls": {
                 "server": [identities.describe(served)],
@@ -89,8 +89,6 @@ class EPACase(HostCase):
         return request(self.server.port(listener), context, method, path, body, headers)
 
     def post(self, listener, path, body, headers):
-        """ "gateway" reaches login and authorization as a gateway does, past the sessions."""
-        listener = "behind_gateway" if listener == "gateway" and path[:5] == "/auth" else listener
         return self.http(listener, "POST", path, body, headers)
 
     def add_record(self, kvnr, address="erika@example.org"):

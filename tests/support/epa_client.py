@@ -224,8 +224,8 @@ class Login:
         self.post = post
 
     @classmethod
-    def through_gateway(cls, case):
-        return cls(functools.partial(case.post, "gateway", AUTHN_PATH))
+    def as_gateway(cls, case):
+        return cls(functools.partial(case.post, "behind_gateway", AUTHN_PATH))
 
     async def challenge(self):
         answer = await self.post(envelope(trust_request("Issue")), headers(ISSUE))
@@ -251,5 +251,5 @@ class Login:
 
 
 async def log_in(case, kvnr, generation=1):
-    """The token of an insurant, from the gateway of an `EPACase`."""
-    return await Login.through_gateway(case).token(egk(kvnr, generation))
+    """The token of an insurant, from the login of an `EPACase`."""
+    return await Login.as_gateway(case).token(egk(kvnr, generation))

@@ -47,9 +47,6 @@ class DevicePages:
         self._render = Renderer(system.settings)
         self._waiting_requests = 0
 
-    def handles(self, path: str) -> bool:
-        return is_page(path)
-
     async def __call__(self, request: Request) -> Response:
         try:
             return await self._dispatch(request)

@@ -4,6 +4,7 @@ import re
 
 import attrs
 
+from kimfd.epa.gateway.stapling import StaplingSettings
 from kimfd.pki.identity import IdentityFiles
 from kimfd.settings import Duration, SettingError, Size, at_least, duration, not_empty, size
 from kimfd.web.settings import WebSettings
@@ -35,6 +36,7 @@ class GatewaySettings(WebSettings):
     certificates: tuple[IdentityFiles, ...] = attrs.field(validator=not_empty)
     """From a public CA (A_13879), not from the TI."""
     backends: BackendSettings = BackendSettings()
+    stapling: StaplingSettings = StaplingSettings()
     backend_timeout: Duration = attrs.field(default=duration("2m"), validator=at_least(1, "1s"))
     max_document_size: Size = attrs.field(default=size("512MB"), validator=at_least(1024, "1KB"))
     requests_per_minute: int = attrs.field(default=6000, validator=at_least(1))

@@ -30,7 +30,7 @@ LONGEST_PAUSE = 3600
 TIMEOUT = 10
 
 _UNDATED_LIFETIME = timedelta(hours=4)  # of an answer without nextUpdate
-_SCHEMES = ("http://", "https://")
+_SCHEME = "http://"  # The answers are signed, and RFC 5019 has them fetched without TLS.
 
 
 @attrs.frozen(kw_only=True)
@@ -41,8 +41,8 @@ class StaplingSettings:
     """The CAs that issued the certificates, if their own files lack them."""
 
     def __attrs_post_init__(self) -> None:
-        if self.url is not None and not self.url.startswith(_SCHEMES):
-            raise SettingError("url", "must start with http:// or https://")
+        if self.url is not None and not self.url.startswith(_SCHEME):
+            raise SettingError("url", f"must start with {_SCHEME}")
 
 
 @attrs.frozen
@@ -166,7 +166,7 @@ def _has_issued(authority: x509.Certificate, certificate: x509.Certificate) -> b
 def _responder_of(certificate: x509.Certificate) -> str | None:
     for access in extension(certificate, x509.AuthorityInformationAccess) or ():
         url = str(access.access_location.value)
-        if access.access_method == AuthorityInformationAccessOID.OCSP and url.startswith(_SCHEMES):
+        if access.access_method == AuthorityInformationAccessOID.OCSP and url.startswith(_SCHEME):
             return url
     return None
 

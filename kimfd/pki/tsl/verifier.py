@@ -36,8 +36,8 @@ class TSLVerifier(Stack):
         self._settings = settings
         self._network = context.network
         clock = context.clock
-        fetcher = Fetcher(context.reactor, clock, self._dial)
-        self._ocsp = OCSPClient(fetcher, context.threads, clock, settings.ocsp_timeout)
+        self.fetcher = Fetcher(context.reactor, clock, self._dial)
+        self._ocsp = OCSPClient(self.fetcher, context.threads, clock, settings.ocsp_timeout)
         self.keeper = Keeper(settings, context.folder, self._ocsp)
         self.updates = self.add(
             Job(clock, "Updating the trust list", settings.update_interval, self.keeper.update)
@@ -51,7 +51,7 @@ class TSLVerifier(Stack):
 
     def stopService(self) -> Deferred[None]:
         stopping = Stack.stopService(self)
-        self._ocsp.fetcher.close()
+        self.fetcher.close()
         # A list that a full disk has kept out so far must not be forgotten by a restart.
         saving = stopping.addCallback(lambda _: Deferred.fromCoroutine(self.keeper.save()))
         return saving.addCallback(lambda _: None)

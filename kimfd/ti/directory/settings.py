@@ -2,7 +2,7 @@
 
 import attrs
 
-from kimfd.settings import Duration, Server, at_least, duration, not_empty
+from kimfd.settings import Duration, Server, at_least, duration
 
 LDAP_PORT = 636
 REST_PORT = 9643
@@ -10,8 +10,8 @@ REST_PORT = 9643
 
 @attrs.frozen(kw_only=True)
 class DirectorySettings:
-    fad: str = attrs.field(validator=not_empty)
-    """The id that the directory has given this provider."""
+    fad: str = ""
+    """The id that the directory has given this provider. Searching needs none."""
     ldap: Server | None = None
     rest: Server | None = None
     verifier: str = "tsl"

@@ -1,0 +1,93 @@
+"""An app: one TLS connection to the gateway, through the standard library's client."""
+
+import functools
+import http.client
+import socket
+
+from twisted.internet.threads import deferToThread
+
+from tests.support import authz
+from tests.support.clients import TIMEOUT
+from tests.support.epa_client import AUTHN_PATH, Login, egk, envelope, headers
+from tests.support.web import Answer
+
+GET_KEY_PATH = f"/authz/{authz.APP}"
+DOCUMENTS = "/docv/I_Document_Management_Insurant"
+SEARCH_PATH = "/avzd/I_Proxy_Directory_Query"
+SEARCH = "http://ws.gematik.de/phr/dsml/v2#dsmlRequest"
+
+
+def search_request():
+    return envelope(
+        '<searchRequest xmlns="urn:oasis:names:tc:DSML:2:0:core" dn="dc=data,dc=vzd"'
+        ' scope="wholeSubtree" derefAliases="neverDerefAliases"><filter>'
+        '<equalityMatch name="sn"><value>Schmidt</value></equalityMatch></filter></searchRequest>'
+    )
+
+
+class App:
+    def __init__(self, port, context, resumes=None):
+        """Blocks; see `connect`."""
+        self.port, self.context = port, context
+        plain = socket.create_connection(("127.0.0.1", port), TIMEOUT)
+        self.socket = context.wrap_socket(plain, server_hostname="127.0.0.1", session=resumes)
+        self.resumed = self.socket.session_reused
+        self.tls_session = self.socket.session
+        self.login = Login(functools.partial(self.post, AUTHN_PATH))
+
+    @classmethod
+    async def connect(cls, case, port, context, resumes=None):
+        app = await deferToThread(cls, port, context, resumes)
+        case.addCleanup(app.socket.close)
+        return app
+
+    def request(self, method, path, body=None, fields=None):
+        def exchange():
+            connection = http.client.HTTPConnection("127.0.0.1")
+            connection.sock = _Unclosed(self.socket)
+            connection.request(method, path, body, fields or {})
+            return self._answer()
+
+        return deferToThread(exchange)
+
+    def post(self, path, body=b"", fields=None):
+        return self.request("POST", path, body, fields)
+
+    def raw(self, data):
+        return deferToThread(lambda: (self.socket.sendall(data), self._answer())[1])
+
+    async def log_in(self, card=None):
+        self.token = await self.login.token(card or egk(authz.OWNER))
+
+    def get_key(self, *parameters):
+        parameters = parameters or (authz.record(), authz.device())
+        request = envelope(authz.body("GetAuthorizationKey", *parameters), self.token)
+        fields = headers(authz.action(authz.APP, "GetAuthorizationKey"))
+        return self.post(GET_KEY_PATH, request, fields)
+
+    def search(self):
+        return self.post(SEARCH_PATH, search_request(), headers(SEARCH))
+
+    def is_closed(self):
+        """Waits for the gateway to close the connection."""
+
+        def wait():
+            try:
+                return self.socket.recv(1) == b""
+            except ConnectionError:
+                return True
+
+        return deferToThread(wait)
+
+    def _answer(self):
+        with http.client.HTTPResponse(self.socket) as response:
+            response.begin()
+            return Answer(response.status, response.headers, response.read())
+
+
+class _Unclosed:
+    def __init__(self, connected):
+        self.sendall = connected.sendall
+
+    def close(self):
+        pass
