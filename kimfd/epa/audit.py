@@ -107,6 +107,17 @@ def record(tx: Transaction, kvnr: str, event: Event) -> None:
     )
 
 
+def is_repeat(tx: Transaction, kvnr: str, event: Event) -> bool:
+    """Whether the last minute has its like. Replayed calls must not swell the log."""
+    sql = (
+        "SELECT 1 FROM epa_audit WHERE kvnr = ? AND component = ? AND code = ?"
+        " AND user_id = ? AND happened_at > ?"
+    )
+    code = event.code
+    found = tx.one(sql, kvnr, code.component.value, code.value, event.user_id, event.time - 60)
+    return found is not None
+
+
 def of(tx: Transaction, kvnr: str, component: Component) -> list[Event]:
     """The oldest first."""
     rows = tx.all(

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from kimfd.epa.devices.pages import is_page
 from kimfd.epa.dsml import DirectoryProxy
 from kimfd.epa.gateway import health
-from kimfd.epa.gateway.backends import SERVERS, Backend, Local, Remote
+from kimfd.epa.gateway.backends import SERVERS, Backend, Local, Remote, Shielded
 from kimfd.epa.gateway.health import Health
 from kimfd.epa.gateway.routes import Component
 from kimfd.epa.gateway.service import Gateway
@@ -69,20 +69,21 @@ class AccessGateway:
         self.warnings.append("without a tsl verifier, apps get no trust list and no OCSP answers")
         return {}
 
-    def _remote(self, component: Component, url: str | None) -> Remote:
+    def _remote(self, component: Component, url: str | None) -> Backend:
         host, parties = self._host, SERVERS[component]
         dial = functools.partial(host.dialer.verified, verifier=self._verifier, parties=parties)
         self._forwarders.append(Forwarder(dial, host.clock, self._section.backend_timeout))
         service = epa_service_name(component, host.config.ti.test_domains)
         # SGD 2 is the TI's, and serves all record systems.
         hcid = None if component is Component.SGD2 else self._epa.system.settings.oid
-        return Remote(self._forwarders[-1], url, host.resolver, service, hcid)
+        remote = Remote(self._forwarders[-1], url, host.resolver, service, hcid)
+        return remote if component is Component.DOCUMENTS else Shielded(remote)
 
     def _pages(self, path: str) -> Handler | None:
         if not is_page(path):
             return None
         authz = self._backends[Component.AUTHZ]
-        return functools.partial(authz.call, path) if isinstance(authz, Remote) else self._epa.pages
+        return self._epa.pages if isinstance(authz, Local) else functools.partial(authz.call, path)
 
     def _tls(self) -> ServerTLS:
         identities = load_identities("gateway.certificates", self._section.certificates)

@@ -57,10 +57,10 @@ class Provider:
                 self._reference_id = self._unused_voucher(tx)
 
     def enter_into(self, entries: Entries) -> None:
-        for user in (*self.users, self._newcomer):
+        for number, user in enumerate((*self.users, self._newcomer), 1):
             entries.ensure(
                 user.telematik_id,
-                name=f"Praxis {user.telematik_id}",
+                name=f"Praxis {number} bei Anbieter {self.name.upper()}",
                 certificate=read_certificates(user.card.cert)[0],
                 fad=self.name,
                 addresses={user.address.text: "1.5"} if user in self.users else {},

@@ -4,6 +4,7 @@ twisted.web says `100 Continue` and takes in the whole body before a resource se
 has no public way to do otherwise.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from typing import Any
@@ -48,7 +49,7 @@ class Site:
     timing: Timing
     max_discarded: int
     """How much of a refused body is read; many clients look for the status only afterwards."""
-    keep_alive: float | None = None
+    keep_alive: Callable[[], float | None] = lambda: None
     """How long a connection may wait for its next request, if not the usual patience."""
 
     def buildProtocol(self, addr: VerifiedAddress) -> "HTTPServer":
@@ -94,7 +95,7 @@ class HTTPServer(Conversation):
         self._deadline = self._now() + self.timing.patience
         response = await self._site.handler(request)
         unread = self._http.their_state is h11.SEND_BODY
-        self._keep_alive = self._site.keep_alive or self.timing.patience
+        self._keep_alive = self._site.keep_alive() or self.timing.patience
         self._refusals += response.status >= 400
         last = unread or self._refusals >= MAX_REFUSALS
         await self._send(response, request.method == "HEAD", last)

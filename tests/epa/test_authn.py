@@ -67,6 +67,15 @@ class LoginTests(AuthnCase):
     def send(self, request):
         return self.post(request, headers(client.ANSWER))
 
+    async def test_a_long_list_of_prefixes_is_not_worked_through(self):
+        signed = sign_body(await self.unsigned_answer(), egk(ERIKA))
+        root = etree.fromstring(signed)
+        tag = f"{{{client.EXCLUSIVE}}}InclusiveNamespaces"
+        etree.SubElement(root.find(".//ds:Transform", NAMES), tag, PrefixList="a " * 17)
+        answer = await self.send(etree.tostring(root))
+        self.assertEqual(fault(answer), INVALID)
+        self.assertTrue(self.logged("more than 16 entries") or b"16 entries" in answer.body)
+
     async def test_the_token(self):
         token = await self.login.token(egk(ERIKA))
         certificate = egk(ERIKA).certificate
@@ -238,6 +247,14 @@ class AuditTests(AuthnCase):
         await self.login.log_out(erika)
         self.assertEqual(await self.codes(erika), ["PHR-110", "PHR-112", "PHR-120"])
         self.assertEqual(await self.codes(other), ["PHR-110", "PHR-120"])
+
+    async def test_replays_leave_one_entry_a_minute(self):
+        token = await self.login.token(egk(ERIKA))
+        for _ in range(3):
+            await self.login.log_out(token)
+            self.assertEqual(await self.codes(token), ["PHR-110", "PHR-112", "PHR-120"])
+        self.clock.advance(60)
+        self.assertEqual((await self.codes(token)).count("PHR-120"), 2)
 
     async def test_nothing_is_kept_about_someone_without_a_record(self):
         self.assertEqual(await self.codes(await self.login.token(egk(MAX))), [])

@@ -1,9 +1,11 @@
 """Sessions and proxies, as an app and the back ends see them."""
 
+import socket
 from http.client import IncompleteRead
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, succeed
+from twisted.internet.task import deferLater
 
 from kimfd.epa.gateway import health
 from kimfd.sandbox.standins import stand_in
@@ -35,6 +37,11 @@ NEEDS = [
     ("GET", "/TSL.xml", None, NEW),
     ("GET", "/TSL.sha2", None, NEW),
 ]
+
+
+def closed_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 class GatewayCase(AuthzCase):
@@ -223,6 +230,7 @@ class ProxyTests(GatewayCase):
     async def test_an_answer_cut_short_never_looks_whole(self):
         async def blocks():
             yield b"the first half"
+            await deferLater(reactor, 0.3)
             raise BodyFailed("gone")
 
         async def answer(request):
@@ -265,12 +273,28 @@ class OverloadTests(GatewayCase):
         self.assertEqual((await app.post(DOCUMENTS)).status, 200)
 
     async def test_the_eleventh_search_of_a_minute_waits(self):
-        await self.begin()
+        await self.begin(directory={"ldap": f"127.0.0.1:{closed_port()}", "verifier": "ca-file"})
         app = await self.app(AUTHORIZED)
         statuses = [(await app.search()).status for _ in range(11)]
         self.assertEqual(statuses, [200] * 10 + [429])
         self.clock.advance(60)
         self.assertEqual((await app.search()).status, 200)
+
+    async def test_unfinished_requests_of_strangers_hold_no_link(self):
+        await self.begin()
+        for _ in range(5):
+            slow = await self.app()
+            slow.socket.sendall(b"POST /SGD1 HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\nx")
+        self.assertEqual((await (await self.app()).post("/SGD1", b"whole")).json["bytes"], 5)
+        self.assertEqual((len(self.seen), self.sgd.connections), (1, 1))
+
+    async def test_only_a_login_keeps_a_connection_for_long(self):
+        await self.begin(gateway={"idle_timeout": "1m"})
+        stranger, owner = await self.app(), await self.app(AUTHORIZED)
+        await stranger.post("/SGD1")
+        self.clock.advance(61)
+        self.assertTrue(await stranger.is_closed())
+        self.assertEqual((await owner.post(DOCUMENTS)).status, 200)
 
     async def test_it_closes_while_a_back_end_is_down(self):
         async def check(times):

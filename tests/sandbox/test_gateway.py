@@ -5,6 +5,8 @@ import hashlib
 import sys
 from pathlib import Path
 
+from twisted.internet import reactor
+from twisted.internet.task import deferLater
 from twisted.trial.unittest import TestCase
 
 from kimfd.pki.identity import Identity
@@ -65,7 +67,10 @@ class GatewayTests(TestCase):
             self.assertIn(f"SGD {number}", (await app.post(f"/SGD{number}")).json["message"])
 
     async def test_openssl_sees_the_stapled_answer(self):
-        await (await self.app()).request("GET", "/TSL.sha2")
         address = f"127.0.0.1:{self.epa['ports']['gateway']}"
-        result = await run(needs.program("openssl"), "s_client", "-status", "-connect", address)
+        for _ in range(50):  # the answer is fetched just after the start
+            result = await run(needs.program("openssl"), "s_client", "-status", "-connect", address)
+            if b"no response sent" not in result.stdout:
+                break
+            await deferLater(reactor, 0.1)
         self.assertIn(b"Cert Status: good", result.stdout)

@@ -6,7 +6,7 @@ import socket
 
 from twisted.internet.threads import deferToThread
 
-from tests.support import authz
+from tests.support import authz, dsml
 from tests.support.clients import TIMEOUT
 from tests.support.epa_client import AUTHN_PATH, Login, egk, envelope, headers
 from tests.support.web import Answer
@@ -15,14 +15,6 @@ GET_KEY_PATH = f"/authz/{authz.APP}"
 DOCUMENTS = "/docv/I_Document_Management_Insurant"
 SEARCH_PATH = "/avzd/I_Proxy_Directory_Query"
 SEARCH = "http://ws.gematik.de/phr/dsml/v2#dsmlRequest"
-
-
-def search_request():
-    return envelope(
-        '<searchRequest xmlns="urn:oasis:names:tc:DSML:2:0:core" dn="dc=data,dc=vzd"'
-        ' scope="wholeSubtree" derefAliases="neverDerefAliases"><filter>'
-        '<equalityMatch name="sn"><value>Schmidt</value></equalityMatch></filter></searchRequest>'
-    )
 
 
 class App:
@@ -66,7 +58,7 @@ class App:
         return self.post(GET_KEY_PATH, request, fields)
 
     def search(self):
-        return self.post(SEARCH_PATH, search_request(), headers(SEARCH))
+        return self.post(SEARCH_PATH, dsml.request(), headers(SEARCH))
 
     def is_closed(self):
         """Waits for the gateway to close the connection."""

@@ -95,7 +95,7 @@ class Authentication:
             if not known.spend(tx, challenge, arrived_at):
                 raise Invalid("the challenge is unknown, expired or used")
             renewals.offer(tx, edition, edition.issued_at)
-            _record(tx, audit.Code.LOGIN, claims, edition.issued_at)
+            _record(tx, audit.Code.LOGIN, claims, edition.issued_at, always=True)
 
         await system.database.write(admit)
         return wire.login_reply(body, token)
@@ -129,8 +129,8 @@ class Authentication:
         now = self._system.now()
 
         def cancel(tx: Transaction) -> None:
-            renewals.take(tx, token.edition)
-            _record(tx, audit.Code.LOGOUT, token.claims, now)
+            first = renewals.take(tx, token.edition)
+            _record(tx, audit.Code.LOGOUT, token.claims, now, always=first)
 
         await self._system.database.write(cancel)
         return wire.logout_reply(message.body)
@@ -172,5 +172,9 @@ def _target(message: Message, name: str) -> Element:
     return target
 
 
-def _record(tx: Transaction, code: audit.Code, claims: Claims, now: int) -> None:
-    audit.record(tx, claims.actor_id, audit.Event(code, now, claims.actor_id, claims.name))
+def _record(
+    tx: Transaction, code: audit.Code, claims: Claims, now: int, *, always: bool = False
+) -> None:
+    event = audit.Event(code, now, claims.actor_id, claims.name)
+    if always or not audit.is_repeat(tx, claims.actor_id, event):
+        audit.record(tx, claims.actor_id, event)

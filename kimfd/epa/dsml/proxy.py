@@ -20,20 +20,13 @@ MAX_REQUEST_SIZE = 64 * 1024
 _FAULTS = Faults(invalid=Fault, failed=lambda cause: Fault(cause, Blame.RECEIVER))
 
 
-class _EitherRoot(str):
-    """An `Operation` names one tag. Neither spelling of the request differs from this one."""
-
-    def __ne__(self, tag: object) -> bool:
-        return tag not in REPLY_TO
-
-
 class DirectoryProxy:
     """Who may search, and how often, is for the gateway to say."""
 
     def __init__(self, system: System, directory: Directory) -> None:
         self._threads = system.threads
         self._view = View(directory)
-        operations = {ACTION: Operation(_EitherRoot("SearchRequest"), self._search)}
+        operations = {ACTION: Operation(tuple(REPLY_TO), self._search)}
         schema = request_schema(system.settings)
         self.interfaces: dict[str, Handler] = {
             "I_Proxy_Directory_Query": Service(

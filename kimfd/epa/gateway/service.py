@@ -1,15 +1,15 @@
 """The gateway proper: check each call against the session, pass it on, and watch the answer."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import attrs
 from twisted.logger import Logger
 
 from kimfd import safexml
-from kimfd.epa.gateway.backends import Backend
+from kimfd.epa.gateway.backends import MAX_BODY, MAX_SOAP_ANSWER, Backend, whole
 from kimfd.epa.gateway.routes import ROUTES, Component, Route
-from kimfd.epa.gateway.sessions import IDLE_TIME, Effect, Session, Sessions
+from kimfd.epa.gateway.sessions import IDLE_TIME, Effect, Session, Sessions, State
 from kimfd.epa.gateway.settings import GatewaySettings
 from kimfd.epa.soap.media import action_of
 from kimfd.net.conversation import Timing
@@ -29,11 +29,6 @@ from kimfd.web.server import HTTPServer, Site
 from kimfd.web.throttle import Throttle
 
 log = Logger()
-
-MAX_BODY = 2**20
-"""Of every request but a document call."""
-
-MAX_SOAP_ANSWER = 32 * 2**20
 
 _MAX_DISCARDED = 2**20
 _CLAIMS_OF_A_PROXY = ("session", "forwarded", "x-forwarded-", "x-real-ip")
@@ -70,9 +65,10 @@ class Gateway:
         async def answer(request: Request) -> Response:
             return await self._answer(session, request)
 
-        server = Site(answer, self._timing, _MAX_DISCARDED, keep_alive=IDLE_TIME).buildProtocol(
-            addr
-        )
+        def keep_alive() -> float | None:
+            return None if session.state is State.NEW else IDLE_TIME
+
+        server = Site(answer, self._timing, _MAX_DISCARDED, keep_alive).buildProtocol(addr)
         session.connections.add(server)
         server.finished().addCallback(lambda _: self.sessions.release(session, server))
         return server
@@ -86,6 +82,9 @@ class Gateway:
                 log.warn("gateway: {status} {cause}", status=error.status, cause=str(error))
                 response = _refusal(error)
                 effect = Effect.NONE if error.status == 429 else Effect.ENDS
+                if effect is Effect.NONE and session.state is not State.NEW:
+                    with suppress(HTTPError):  # an unread body would cost it its connection
+                        await request.read(MAX_BODY)
             if effect is Effect.ENDS:
                 session.end()
                 return attrs.evolve(response, fields=[*response.fields, ("Connection", "close")])
@@ -112,9 +111,9 @@ class Gateway:
             )
         response = await self._backends[route.component].call(route.interface, inner)
         if response.status >= 400:  # A_15599
-            return await _whole(response), Effect.ENDS
+            return await whole(response), Effect.ENDS
         if route.actions is not None:
-            response = await _whole(response)
+            response = await whole(response)
             effect = await self._threads.run(_effect_of, response, effect)
         if effect is not Effect.ENDS:
             session.apply(effect, asked_as)
@@ -169,22 +168,6 @@ def _for_backend(request: Request, limit: int) -> Request:
 
     fields = [f for f in end_to_end(request.fields) if not f[0].startswith(_CLAIMS_OF_A_PROXY)]
     return attrs.evolve(request, fields=fields, next_block=next_block)
-
-
-async def _whole(response: Response) -> Response:
-    if not isinstance(response.body, Streamed):
-        return response
-    content = bytearray()
-    try:
-        async for block in response.body.blocks:
-            content += block
-            if len(content) > MAX_SOAP_ANSWER:
-                raise HTTPError(502, "the back end's answer is too large")
-    except BodyFailed as error:
-        raise HTTPError(502, str(error)) from None
-    finally:
-        await response.body.close()
-    return attrs.evolve(response, body=bytes(content))
 
 
 def _watched(body: Streamed, session: Session, call: ExitStack) -> Streamed:

@@ -33,6 +33,8 @@ _TRANSFORM = f"{DS['Transforms']}/{DS['Transform']}"
 
 # SignedInfo is canonicalized before anything vouches for it, at a cost that can be quadratic.
 _MAX_SIGNED_INFO = 8192
+# Each inclusive prefix is looked up at every element, among all declarations above it.
+_MAX_PREFIXES = 16
 
 
 class BadSignature(Exception):
@@ -91,6 +93,8 @@ def _check_form(signature: Element, target_id: str | None, transforms: list[str]
     info = _one(signature, DS["SignedInfo"])
     if len(etree.tostring(info)) > _MAX_SIGNED_INFO:
         raise BadSignature(f"SignedInfo has more than {_MAX_SIGNED_INFO} bytes")
+    if any(len(each.get("PrefixList", "").split()) > _MAX_PREFIXES for each in signature.iter()):
+        raise BadSignature(f"a PrefixList has more than {_MAX_PREFIXES} entries")
     reference = _one(info, DS["Reference"])
     if not _ID.fullmatch(target_id or "") or reference.get("URI") != f"#{target_id}":
         raise BadSignature("the signature is over another element")

@@ -36,8 +36,8 @@ class Faults:
 
 @attrs.frozen
 class Operation:
-    element: str
-    """The tag of the request's body element."""
+    element: str | tuple[str, ...]
+    """The tag of the request's body element, or its spellings."""
     perform: Callable[[Message], Awaitable[Element]]
     """Returns the reply's body element, or raises `Fault` or `Invalid`."""
     reply_action: str | None = None
@@ -116,7 +116,8 @@ class Service:
         message = envelope.read(data, self.max_nodes)
         exchange.addressing = envelope.addressing_of(message)
         envelope.check_header(message, action)
-        if message.body.tag != self.operations[action].element:
+        tags = self.operations[action].element
+        if message.body.tag not in ([tags] if isinstance(tags, str) else tags):
             raise Invalid("the body's element does not belong to the action")
         # libxml2's own account of a violation quotes values, which may be personal.
         if not self.schema.validate(message.body):
