@@ -14,7 +14,8 @@ MAX_OVERHEAD = 512 * 1024
 
 MAX_PARTS = 2000
 
-_DISPLAY_NAME = re.compile(r'"(?:[^"\\]|\\.){,256}"\s*(?=<)')
+# A name begins a member. In JSON, the `","` between two members is none.
+_DISPLAY_NAME = re.compile(r'(?:^|(?<=[,;\[]))\s*"(?:[^"\\]|\\.){,256}"\s*(?=<)')
 _ANGLE_ADDRESS = re.compile(r"<([^<>]*)>")
 _ANY_ADDRESS = re.compile(r"[^\s@]+@[A-Za-z0-9.-]+")
 
@@ -105,6 +106,8 @@ def _addresses(text: str) -> set[Address]:
     found, unnamed = set(), False
     for member in re.split(r"[,;]", _DISPLAY_NAME.sub("", text)):
         named = _ANGLE_ADDRESS.search(member)
+        if named and "@" in member[named.end() :].partition("(")[0]:
+            raise HTTPError(400, "recipients: a comma is missing between two addresses")
         candidate = (named[1] if named else member).strip(' \t\r\n"[]')
         if not named and "@" not in candidate:
             unnamed |= bool(candidate)  # the first half of `Müller, Anna <a@b>`, or else a fault

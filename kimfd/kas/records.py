@@ -54,6 +54,12 @@ def may_read(tx: Transaction, attachment: Attachment, address: Address) -> bool:
     return tx.one(sql, attachment.key, address.key) is not None
 
 
+def count_readers(tx: Transaction, account: Account) -> int:
+    sql = "SELECT count(*) FROM attachments JOIN attachment_readers USING (link_digest)"
+    [(count,)] = tx.all(f"{sql} WHERE account_id = ?", account.id)
+    return int(count)
+
+
 def expired(tx: Transaction, now: int, limit: int) -> list[Attachment]:
     rows = tx.all(f"{_SELECT} WHERE expires_at <= ? LIMIT ?", now, limit)
     return [Attachment(key, account_id, Blob(*blob)) for key, account_id, *blob in rows]

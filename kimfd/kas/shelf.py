@@ -30,6 +30,10 @@ FORM_ALLOWANCE = 16 * 1024
 _LARGEST_STEP = 32 * 2**20
 _BATCH = 500
 
+# The quota counts content alone, so tiny uploads could otherwise fill the disk with their index.
+_QUOTA_PER_READER = 32 * 1024
+_READERS_AT_LEAST = 2000
+
 
 @attrs.define
 class _Share:
@@ -141,6 +145,9 @@ def _enter(
     # As with mail, a date that has passed speaks of a wrong clock and must not cost the content.
     expires_at = fields.expires if now < fields.expires < latest else latest
     records.add(tx, link_id, blob, share.account, fields.recipients, expires_at)
+    allowed = max(_READERS_AT_LEAST, share.limits.quota // _QUOTA_PER_READER)
+    if records.count_readers(tx, share.account) > allowed:
+        raise HTTPError(507, f"the account's attachments would have over {allowed} readers in all")
 
 
 def _check_registered(account: Account | None) -> None:

@@ -61,6 +61,8 @@ class RoundTripTests(KASCase):
         file, ident = ("attachment", CONTENT, f"Content-Length: {len(CONTENT)}"), ("messageID", "x")
         for recipients, expires, tail, chunked in [
             ([f"{DORA}, {EMIL}"], "Mon, 15 Aug 44 15:52:01 +0000", "/", False),
+            ([f'["<{DORA}>","<{EMIL}>"]'], "5 Mar 2044 09:03", "", False),
+            ([f'["{DORA}","<{EMIL}>"]'], "5 Mar 2044 09:03", "", False),
             ([DORA.title(), EMIL], "Thu, 5 Mar 2044 09:03:01 GMT", "", True),
             (
                 [f'"Müller, D" <{DORA}>,x@example.com', f"Ö, E <{EMIL}>"],
@@ -91,6 +93,7 @@ class RoundTripTests(KASCase):
             *((self.form(**{name: ""}), name) for name in fields),
             (self.form(expires="tomorrow"), "expires is no date"),
             (self.form(recipients=f"{DORA}, nonsense"), "recipients: an entry is no address"),
+            (self.form(recipients=f"<{DORA}> <{EMIL}>"), "recipients: a comma is missing"),
             (self.form(recipients="a+b@b.kim.telematik"), "recipients: the local part"),
             (self.form(recipients=f"{DORA},{EMIL},{BOB}"), "recipients holds over 2"),
             (self.form(messageID="x" * 600_000), "the fields beside attachment"),
@@ -208,6 +211,12 @@ class RefusalTests(KASCase):
                 answer = await self.post(iter(in_blocks(body, 50_000)) if chunked else body, user)
                 self.assertEqual(answer.status, status, (chunked, size))
             self.assertEqual(await self.used(user), 1536 * 1024)
+
+    async def test_tiny_uploads_cannot_swell_the_index(self):
+        await self.start(accounts={"quota": "1MB"})
+        body = self.form(b"x", recipients=",".join(f"r{n}@b.kim.telematik" for n in range(499)))
+        self.assertEqual([(await self.post(body)).status for _ in range(5)], [201] * 4 + [507])
+        self.assertEqual(await self.used(), 4)
 
     async def test_parallel_uploads_cannot_overrun_the_quota(self):
         await self.start(accounts={"quota": "1MB"})
