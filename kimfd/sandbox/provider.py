@@ -1,6 +1,7 @@
 """One of the sandbox's providers: an ordinary configuration file, and its accounts."""
 
 import itertools
+import threading
 import time
 from concurrent.futures import Executor
 from contextlib import closing
@@ -24,6 +25,8 @@ from kimfd.store.schema import migrate
 from kimfd.store.sql import Transaction
 
 NAMES = ("a", "b")
+_HASHING = threading.Semaphore(2)  # each hash takes 19 MiB
+
 ACCOUNTS = 8
 
 
@@ -117,7 +120,7 @@ class Provider:
 
     def _add_accounts(self, tx: Transaction, pool: Executor) -> None:
         new = [user for user in self.users if records.find(tx, user.address) is None]
-        hashes = pool.map(passwords.make_hash, [user.password for user in new])
+        hashes = pool.map(_hash, [user.password for user in new])
         for user, password_hash in zip(new, hashes, strict=True):
             records.add(tx, user.address, password_hash, user.telematik_id, int(time.time()))
 
@@ -126,13 +129,16 @@ class Provider:
         for number in itertools.count(1):
             name = f"SANDBOX-{self.name.upper()}-{number}"
             if (voucher := vouchers.find(tx, name)) is None:
-                voucher = Voucher(
-                    name, passwords.make_hash(owner.password), now, owner.telematik_id
-                )
+                voucher = Voucher(name, _hash(owner.password), now, owner.telematik_id)
                 vouchers.add(tx, voucher)
             if voucher.usable(now):
                 break
         return name
+
+
+def _hash(password: str) -> str:
+    with _HASHING:
+        return passwords.make_hash(password)
 
 
 def _domain(name: str) -> str:
