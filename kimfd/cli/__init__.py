@@ -4,6 +4,7 @@ import click
 
 from kimfd import __version__
 from kimfd.cli.account import account
+from kimfd.cli.backup import backup, restore, verify
 from kimfd.cli.certificate import certificate
 from kimfd.cli.check_config import check_config
 from kimfd.cli.dns_records import dns_records
@@ -20,6 +21,7 @@ from kimfd.cli.voucher import voucher
     cls=Commands,
     commands=[
         account,
+        backup,
         certificate,
         check_cert,
         check_config,
@@ -27,7 +29,9 @@ from kimfd.cli.voucher import voucher
         dns_records,
         queue,
         record,
+        restore,
         sandbox,
+        verify,
         voucher,
     ],
 )
