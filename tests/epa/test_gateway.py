@@ -243,6 +243,25 @@ class ProxyTests(GatewayCase):
             await app.post(DOCUMENTS)
         await self.assertEnded(app)
 
+    async def test_an_app_that_does_not_read_holds_the_back_end_up(self):
+        made = []
+
+        async def blocks():
+            for number in range(100):
+                made.append(number)
+                yield bytes(2**20)
+
+        async def answer(request):
+            return Response(200, [], Streamed(100 * 2**20, blocks(), lambda: succeed(None)))
+
+        self.behind = answer
+        await self.begin()
+        app = await self.app(AUTHORIZED)
+        app.socket.sendall(f"POST {DOCUMENTS} HTTP/1.1\r\nHost: x\r\n\r\n".encode())
+        await deferLater(reactor, 1)
+        self.assertIn(len(made), range(1, 40))  # the sockets' buffers take some
+        self.assertEqual(len((await app.raw(b"")).body), 100 * 2**20)
+
     async def test_a_back_end_in_the_wrong_role_gets_nothing(self):
         await self.begin()
         url = f"https://127.0.0.1:{self.documents.port}/sgd1"

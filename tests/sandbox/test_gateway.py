@@ -5,17 +5,20 @@ import hashlib
 import sys
 from pathlib import Path
 
+from cryptography.x509 import ocsp
 from twisted.internet import reactor
 from twisted.internet.task import deferLater
 from twisted.trial.unittest import TestCase
 
+from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import Identity
+from kimfd.pki.ocsp.messages import build_request
 from tests.support import authz, needs
 from tests.support.clients import run, tls_context
 from tests.support.epa_client import error_text
 from tests.support.gateway import DOCUMENTS, App
 from tests.support.hosts import scratch
-from tests.support.sandboxes import SandboxProcess, identity
+from tests.support.sandboxes import SandboxProcess, identity, kimfd
 
 sys.path.insert(0, str(Path(needs.PROJECT, "docs")))
 import epa_client as example
@@ -63,8 +66,21 @@ class GatewayTests(TestCase):
         self.assertIn(b"TrustServiceStatusList", trust_list)
         digest = hashlib.sha256(trust_list).hexdigest().encode()
         self.assertEqual((await app.request("GET", "/TSL.sha2")).body.strip(), digest)
+        card = Identity.load(identity(self.epa["insurants"][0]["card"])).certificate
+        [ca] = [c for c in read_certificates(Path(self.manifest["ca"])) if c.subject == card.issuer]
+        fields = {"Content-Type": "application/ocsp-request"}
+        answer = await app.post("/ocspf/", build_request(card, ca), fields)
+        status = ocsp.load_der_ocsp_response(answer.body).certificate_status
+        self.assertIs(status, ocsp.OCSPCertStatus.GOOD)
         for number in 1, 2:
             self.assertIn(f"SGD {number}", (await app.post(f"/SGD{number}")).json["message"])
+
+    def test_a_production_host_refuses_the_test_list(self):
+        file = Path(self.epa["config"])
+        file.write_text(file.read_text().replace('"RU/TU"', '"PU"'))
+        result = kimfd("--config", file, "check-config")
+        self.assertNotEqual(result.returncode, 0)
+        self.assertIn("epa.environment", result.stderr)
 
     async def test_openssl_sees_the_stapled_answer(self):
         address = f"127.0.0.1:{self.epa['ports']['gateway']}"
