@@ -26,6 +26,7 @@ from kimfd.mail.settings import (
     RelaySettings,
     SMTPSettings,
 )
+from kimfd.ops.admin import AdminSettings
 from kimfd.ops.logs import LogSettings
 from kimfd.pki.identity import IdentityFiles
 from kimfd.pki.issuing.settings import IssuerSettings
@@ -92,6 +93,7 @@ class Config:
     notifications: NotificationSettings | None = None
     behind_gateway: WebSettings | None = None
     gateway: GatewaySettings | None = None
+    admin: AdminSettings | None = None
     log: LogSettings = LogSettings()
 
     def __attrs_post_init__(self) -> None:

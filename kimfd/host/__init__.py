@@ -22,6 +22,9 @@ from kimfd.mail.relay.courier import Courier
 from kimfd.mail.relay.service import Relay
 from kimfd.mail.retention import Retention
 from kimfd.mail.settings import DialogueSettings, RelaySettings
+from kimfd.ops.admin import AdminPort, AdminSettings
+from kimfd.ops.monitor import Monitor
+from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.pki.verifier import PROVIDER_SERVER
 from kimfd.services import Job
 from kimfd.settings import SettingError
@@ -52,6 +55,8 @@ class Host(Foundations):
                 self.access = AccessGateway(self, self.config.gateway, self.epa)
             if not self.listeners:
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
+            if self.config.admin:
+                self._add_admin(self.config.admin)
 
     def startService(self) -> None:
         of_gateway = [f"gateway: {w}" for w in self.access.warnings] if self.config.gateway else []
@@ -78,6 +83,12 @@ class Host(Foundations):
         name, clock = self.config.host.name, self.clock
         courier = Courier(self.store, self.resolver, dial, self.reactor, clock, name, section)
         self.relay = self.add(Relay(self.office, courier, self.reactor, clock, section))
+
+    def _add_admin(self, section: AdminSettings) -> None:
+        keepers = {n: v.keeper for n, v in self.verifiers.items() if isinstance(v, TSLVerifier)}
+        monitor = Monitor(self.store, self.listeners, keepers, self.certificates)
+        port = AdminPort(self.reactor, section, self.timing(60), monitor.faults, monitor.metrics)
+        self.admin = self.add(port)
 
     def _surroundings(self, section: DialogueSettings) -> Surroundings:
         return Surroundings(section, self.portal, self.timing(section.idle_timeout))

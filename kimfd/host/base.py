@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from cryptography import x509
 from twisted.application.service import IService
 from twisted.internet.interfaces import IReactorTime
 
@@ -39,11 +40,13 @@ class Foundations(Stack):
         self.listeners: dict[str, Listener] = {}
         self._directory: Directory | None = None
         self._folder = file.absolute().parent
-        self._server_identities = load_identities("tls.server", self.config.tls.server)
+        self.certificates: dict[str, x509.Certificate] = {}
+        """The host's own, by their keys in the configuration."""
+        self._server_identities = self.tls_identities("tls.server", self.config.tls.server)
         self.log_files = self._add_log()
         name_servers = self.config.ti.name_servers
         self.resolver = Resolver(name_servers, self.threads("dns", 16))
-        identities = load_identities("tls.client", self.config.tls.client)
+        identities = self.tls_identities("tls.client", self.config.tls.client)
         resolve = self.resolver.addresses if name_servers else None
         self.dialer = Dialer(reactor, clock, identities, resolve)
         self.store = self.add(Store(reactor, clock, self.config.store))
@@ -72,6 +75,18 @@ class Foundations(Stack):
         if not self.config.tls.client:
             raise SettingError("tls.client", f"is missing, and [{section}] needs a certificate")
         return self.verifier(section, name)
+
+    def identity(self, key: str, files: IdentityFiles) -> Identity:
+        with below(key):
+            identity = Identity.load(files)
+        self.certificates[key] = identity.certificate
+        return identity
+
+    def tls_identities(self, key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
+        identities = [self.identity(f"{key}[{n}]", pair) for n, pair in enumerate(files, 1)]
+        if len(set(map(is_rsa, identities))) < len(identities):
+            raise SettingError(key, "TLS has room for one RSA and one ECC certificate")
+        return identities
 
     def directory(self, section: DirectorySettings) -> Directory:
         """The host's one client of the directory, made at the first call."""
@@ -134,13 +149,3 @@ class Foundations(Stack):
             plugin = plugins[kind]
             verifier = plugin.create(settings.read(plugin.settings, options, self._folder), context)
         return self.add(verifier) if IService.providedBy(verifier) else verifier
-
-
-def load_identities(key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
-    identities = []
-    for number, pair in enumerate(files, 1):
-        with below(f"{key}[{number}]"):
-            identities.append(Identity.load(pair))
-    if len(set(map(is_rsa, identities))) < len(identities):
-        raise SettingError(key, "TLS has room for one RSA and one ECC certificate")
-    return identities

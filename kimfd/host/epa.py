@@ -17,7 +17,6 @@ from kimfd.epa.system import System
 from kimfd.host.base import HOUR, Foundations
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Refused
-from kimfd.pki.identity import Identity
 from kimfd.pki.tls import ClientCertificate
 from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.services import Job
@@ -56,8 +55,7 @@ class RecordSystem:
         section = self._host.config.authn
         if section is None:
             return []
-        with below("authn.signer"):
-            signer = Identity.load(section.signer)
+        signer = self._host.identity("authn.signer", section.signer)
         checker = AssertionChecker(self.system, [signer.certificate])
         with below("epa"):
             login = Authentication(self.system, signer, checker)
@@ -78,8 +76,7 @@ class RecordSystem:
             raise SettingError("notifications", "is missing, and [authz] needs it")
         with below("notifications"):
             host.add(Notifier(host.config.notifications, system.database, host.reactor, host.clock))
-        with below("authz.signer"):
-            signer = Identity.load(section.signer)
+        signer = host.identity("authz.signer", section.signer)
         self.devices = Devices(system, section.activation_time)
         self.pages = DevicePages(system, self.devices)
         with below("epa"):

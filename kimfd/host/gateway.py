@@ -14,7 +14,7 @@ from kimfd.epa.gateway.settings import GatewaySettings
 from kimfd.epa.gateway.stapling import LONGEST_PAUSE, Stapler
 from kimfd.epa.gateway.trust import AppTrust
 from kimfd.fetch import Fetcher
-from kimfd.host.base import Foundations, load_identities
+from kimfd.host.base import Foundations
 from kimfd.host.epa import RecordSystem
 from kimfd.pki.tls import ClientCertificate, ServerTLS
 from kimfd.pki.tsl.verifier import TSLVerifier
@@ -86,7 +86,7 @@ class AccessGateway:
         return self._epa.pages if isinstance(authz, Local) else functools.partial(authz.call, path)
 
     def _tls(self) -> ServerTLS:
-        identities = load_identities("gateway.certificates", self._section.certificates)
+        identities = self._host.tls_identities("gateway.certificates", self._section.certificates)
         host = self._host
         fetcher = Fetcher(host.reactor, host.clock, lambda _tls, *to: host.dialer.plain(*to))
         with below("gateway.stapling"):

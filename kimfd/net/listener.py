@@ -28,6 +28,10 @@ TURNED_AWAY_POLITELY = 32
 STOP_PATIENCE = 5
 
 _BACKLOG = 1024
+_OUTCOMES = (
+    *("admitted", "certificate_refused", "handshake_failed", "hung_up"),
+    *("closed", "max_connections", "max_connections_per_peer"),
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -77,7 +81,8 @@ class Listener(Service):
         self._settings = settings
         self._handshake = handshake
         self._protocols = protocols
-        self._open = True
+        self.is_open = True
+        self.outcomes = dict.fromkeys(_OUTCOMES, 0)
         self._port: IListeningPort | None = None
         self._served: dict[Gate, str] = {}
         self._surplus: set[Gate] = set()
@@ -95,7 +100,7 @@ class Listener(Service):
 
     def set_open(self, is_open: bool) -> None:
         """While it is not, all connections are closed. The port stays bound; that may take root."""
-        self._open = is_open
+        self.is_open = is_open
         if not is_open:
             for gate in [*self._served, *self._surplus]:
                 gate.transport.abortConnection()
@@ -138,9 +143,11 @@ class Listener(Service):
         return self._port
 
     def _accept(self, host: str) -> Gate | None:
-        if not self._open:
+        if not self.is_open:
+            self.outcomes["closed"] += 1
             return None
         if limit := self._limit_reached(host):
+            self.outcomes[limit] += 1
             if len(self._surplus) >= TURNED_AWAY_POLITELY or not isinstance(
                 self._protocols, Polite
             ):
@@ -152,6 +159,7 @@ class Listener(Service):
             gate = Gate(self._handshake, self._protocols.buildProtocol)
             self._served[gate] = host
             self._per_peer[host] += 1
+            gate.admitted.addBoth(self._count)
         gate.admitted.addCallbacks(self._note, self._log_failure, (gate,))
         # A peer that hangs up keeps its place until the work that it has caused is done.
         gate.closed.addCallback(lambda _: gate in self._working and self._working[gate].finished())
@@ -164,6 +172,15 @@ class Listener(Service):
         if self._per_peer[host] >= self._settings.max_connections_per_peer:
             return "max_connections_per_peer"
         return None
+
+    def _count(self, result: IProtocol | Failure) -> Any:
+        if not isinstance(result, Failure):
+            self.outcomes["admitted"] += 1
+        elif result.check(Refused):
+            self.outcomes["certificate_refused"] += 1
+        else:
+            self.outcomes["handshake_failed" if result.check(HandshakeFailed) else "hung_up"] += 1
+        return result
 
     def _note(self, protocol: IProtocol, gate: Gate) -> None:
         if IWindsDown.providedBy(protocol):

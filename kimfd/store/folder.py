@@ -60,6 +60,11 @@ class BlobFolder:
         with file_errors():
             _check_room(os.statvfs(self._root), wanted)
 
+    def free_space(self) -> int:
+        with file_errors():
+            disk = os.statvfs(self._root)
+        return disk.f_bavail * disk.f_frsize
+
     def new_file(self) -> "NewFile":
         blob_id = new_id()
         return NewFile(blob_id, self._incoming / blob_id, self.path(blob_id))

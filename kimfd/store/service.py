@@ -52,6 +52,9 @@ class Store(Stack):
         """Raises `StoreFull` if what a peer wants to add would use up the reserve."""
         await self._disk.run(self._folder.check_room, wanted)
 
+    async def free_space(self) -> int:
+        return await self._disk.run(self._folder.free_space)
+
     def upload(self) -> Upload:
         return Upload(self._folder.new_file(), self._disk, self.database)
 
