@@ -20,7 +20,7 @@ from kimfd.epa.devices.service import PERMIT_TIME
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
 from tests.support.epa import HOME_COMMUNITY_ID, INTERNET_NAME, EPACase
-from tests.support.hosts import DOMAIN, eventually, pki, scratch
+from tests.support.hosts import eventually, pki, scratch
 from tests.support.needs import program
 
 ERIKA, MAX = "X110000001", "X110000002"
@@ -176,7 +176,7 @@ class Phone:
     """Headless Chromium without JavaScript, for which only the gateway's name resolves."""
 
     def __init__(self, port, profile):
-        key = Identity.load(identities.server(pki(), DOMAIN, "rsa")).key.public_key()
+        key = Identity.load(identities.server(pki(), TI_NAME, "rsa")).key.public_key()
         pin = hashlib.sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo))
         options = webdriver.ChromeOptions()
         options.binary_location = program("chromium")
