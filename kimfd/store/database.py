@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredLock
@@ -31,7 +32,8 @@ class Database(Stack):
 
     def startService(self) -> None:
         try:
-            migrate(self.connection())
+            with closing(self._engine.connect(patient=True)) as connection:
+                migrate(connection)
         except StoreError as error:
             raise StartError(f"cannot open the store: {error}") from error
         Stack.startService(self)
@@ -61,6 +63,10 @@ class Database(Stack):
         if thread not in self._connections:
             self._connections[thread] = self._engine.connect()
         return self._connections[thread]
+
+    def own_connection(self) -> AbstractContextManager[Connection]:
+        """One more, for rare work that blocks. It is closed at the end of the block."""
+        return closing(self._engine.connect())
 
     def _read(self, work: Work[T]) -> T:
         with self.connection().reading() as tx:

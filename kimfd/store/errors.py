@@ -13,6 +13,10 @@ class StoreFull(StoreError):
     """There is no room left."""
 
 
+class CommitUnknown(StoreError):
+    """A commit failed in such a way that it may have taken effect, as a whole."""
+
+
 class BlobGone(StoreError):
     """The blob was deleted after it had been listed."""
 

@@ -1,17 +1,19 @@
 """The files of the blobs. Everything here blocks.
 
-    incoming/<process>/<id>   being written; the process holds a lock on its folder
+    locks/<process>           locked while the process lives
+    incoming/<process>/<id>   being written
     <xx>/<id>                 complete and on disk; xx are the last two digits of the id
 
 A new file keeps its name under incoming/ until the index knows it. So after a crash, the names
 left there are the only files that can be strays, and no start has to walk the whole store.
 """
 
+import errno
 import fcntl
 import hashlib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,34 +26,42 @@ RESERVE = 256 * 2**20
 RESERVE_SHARE = 0.05
 
 
+Settle = Callable[[list["NewFile"]], None]
+"""Keeps or discards each file, as the index says."""
+
+
 class BlobFolder:
     def __init__(self, root: Path) -> None:
+        self.process_id = new_id()
         self._root = root
-        self._incoming = root / "incoming" / new_id()
+        self._incoming = root / "incoming" / self.process_id
+        self._locks = root / "locks"
+        self._lock: int | None = None
 
-    def open(self, is_indexed: Callable[[str], bool]) -> None:
-        """Get ready for writing, and clear what processes that have died left behind."""
+    def open(self, settle: Settle) -> list[str]:
+        """Get ready for writing. Returns what `clear_dead` does."""
         with file_errors():
             make_folder(self._incoming.parent)
+            make_folder(self._locks)
             for shard in range(256):
                 (self._root / f"{shard:02x}").mkdir(0o700, exist_ok=True)
             sync_folder(self._root)
-            with _locked(self._incoming.parent, fcntl.LOCK_EX):
-                for folder in list(self._incoming.parent.iterdir()):
-                    # The folder of a running process is locked; a stopping one removes its own.
-                    with (
-                        suppress(BlockingIOError, FileNotFoundError),
-                        _locked(folder, fcntl.LOCK_EX | fcntl.LOCK_NB),
-                    ):
-                        self._clear(folder, is_indexed)
-                make_folder(self._incoming)
-                self._lock = os.open(self._incoming, os.O_RDONLY)
-                fcntl.flock(self._lock, fcntl.LOCK_EX)
+        return self.clear_dead(settle)
+
+    def clear_dead(self, settle: Settle) -> list[str]:
+        """Clear what processes that have died left behind, and return their ids."""
+        with file_errors():
+            self._show_life()
+            known = {*os.listdir(self._incoming.parent), *os.listdir(self._locks)}
+            # NFS gives a deleted file that is still open a name like .nfs0001.
+            others = sorted(name for name in known - {self.process_id} if name.isalnum())
+            return [process for process in others if self._clear_if_dead(process, settle)]
 
     def close(self) -> None:
-        with suppress(OSError):  # what is left is for the next start
+        with suppress(OSError):  # what is left is for another process
             self._incoming.rmdir()
-        os.close(self._lock)
+            (self._locks / self.process_id).unlink()
+        self._unlock()
 
     def path(self, blob_id: str) -> Path:
         return self._root / blob_id[-2:] / blob_id
@@ -77,12 +87,40 @@ class BlobFolder:
             for folder in {path.parent for path in paths}:
                 sync_folder(folder)
 
-    def _clear(self, folder: Path, is_indexed: Callable[[str], bool]) -> None:
-        for leftover in folder.iterdir():
-            if not is_indexed(leftover.name):
-                self.path(leftover.name).unlink(missing_ok=True)
-            leftover.unlink()
-        folder.rmdir()
+    def _show_life(self) -> None:
+        """Also after a host was cut off from NFS for so long that it was taken for dead."""
+        path = self._locks / self.process_id
+        while self._lock is None or not _is_named(self._lock, path):
+            self._unlock()
+            self._lock = _lock(path, fcntl.LOCK_EX)
+        make_folder(self._incoming)
+
+    def _unlock(self) -> None:
+        lock, self._lock = self._lock, None
+        if lock is not None:
+            with suppress(OSError):
+                os.close(lock)
+
+    def _clear_if_dead(self, process: str, settle: Settle) -> bool:
+        path, folder = self._locks / process, self._incoming.with_name(process)
+        try:
+            lock = _lock(path, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        try:
+            if not _is_named(lock, path):  # another process was quicker
+                return False
+            # Without a folder it has stopped in order, or is just starting and will lock anew.
+            if died := folder.exists():
+                names = [name for name in os.listdir(folder) if name.isalnum()]
+                if names:
+                    settle([NewFile(name, folder / name, self.path(name)) for name in names])
+                with suppress(OSError):  # the next round tries again
+                    folder.rmdir()
+            path.unlink()
+            return died
+        finally:
+            os.close(lock)
 
 
 class NewFile:
@@ -114,17 +152,23 @@ class NewFile:
             os.link(self._draft, self._final)
             sync_folder(self._final.parent)
 
+    def confirm(self) -> None:
+        """Fails if the file was cleared away. Unlike a stat, no NFS cache can answer this."""
+        with file_errors():
+            os.utime(self._final)
+
     def keep(self) -> None:
         with suppress(OSError):  # the blob is stored; the next start clears the spare name
             self._draft.unlink()
 
     def discard(self) -> None:
+        """Only for a file that is known not to be in the index."""
         if self._file is not None:
             with suppress(OSError):  # closing repeats a failed write
                 self._file.close()
-            with suppress(OSError):  # the next start tries again
-                self._final.unlink(missing_ok=True)
-                self._draft.unlink(missing_ok=True)
+        with suppress(OSError):  # the next start tries again
+            self._final.unlink(missing_ok=True)
+            self._draft.unlink(missing_ok=True)
 
 
 def _check_room(disk: os.statvfs_result, wanted: int) -> None:
@@ -137,11 +181,21 @@ def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-@contextmanager
-def _locked(folder: Path, how: int) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
+def _lock(path: Path, how: int) -> int:
+    # NFS grants an exclusive lock only on a file that is open for writing.
+    descriptor = _private(str(path), os.O_RDWR | os.O_CREAT)
     try:
         fcntl.flock(descriptor, how)
-        yield
-    finally:
+    except BaseException:
         os.close(descriptor)
+        raise
+    return descriptor
+
+
+def _is_named(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):
+            raise
+        return False

@@ -3,15 +3,14 @@
 from pathlib import Path
 
 import attrs
-from twisted.application.service import Service
 from twisted.internet.interfaces import IReactorFromThreads, IReactorTime
 
-from kimfd.services import Job, Stack, StartError, Threads
+from kimfd.services import Job, Stack, Threads
 from kimfd.store import blobs
 from kimfd.store.blobs import Blob
 from kimfd.store.database import Database
-from kimfd.store.errors import StoreError
 from kimfd.store.folder import BlobFolder
+from kimfd.store.leftovers import Leftovers
 from kimfd.store.sql import Engine
 from kimfd.store.sqlite import SQLite
 from kimfd.store.transfer import Download, Upload
@@ -44,7 +43,8 @@ class Store(Stack):
         """To be woken after `blobs.release`."""
         self._folder = BlobFolder(settings.blob_folder)
         self._disk = Threads(reactor, "disk", _DISK_THREADS)
-        for service in (self.database, _FolderOpener(self._folder, self.database), self._disk):
+        self.leftovers = Leftovers(reactor, clock, self._folder, self.database)
+        for service in (self.database, self.leftovers, self._disk):
             self.add(service)
         self.add(self.collector)
 
@@ -56,7 +56,7 @@ class Store(Stack):
         return await self._disk.run(self._folder.free_space)
 
     def upload(self) -> Upload:
-        return Upload(self._folder.new_file(), self._disk, self.database)
+        return Upload(self._folder.new_file(), self._disk, self.database, self.leftovers.take)
 
     def download(self, blob: Blob, part: range | None = None) -> Download:
         return Download(
@@ -71,24 +71,3 @@ class Store(Stack):
             await self.database.write(lambda tx: blobs.forget(tx, garbage))
         if len(garbage) == _GARBAGE_BATCH:
             self.collector.wake()
-
-
-class _FolderOpener(Service):
-    def __init__(self, folder: BlobFolder, database: Database) -> None:
-        self._folder = folder
-        self._database = database
-
-    def startService(self) -> None:
-        try:
-            self._folder.open(self._is_indexed)
-        except StoreError as error:
-            raise StartError(f"cannot open the store: {error}") from error
-        Service.startService(self)
-
-    def stopService(self) -> None:
-        Service.stopService(self)
-        self._folder.close()
-
-    def _is_indexed(self, blob_id: str) -> bool:
-        with self._database.connection().reading() as tx:
-            return blobs.exists(tx, blob_id)

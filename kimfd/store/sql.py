@@ -25,13 +25,19 @@ class Connection(Protocol):
         """A consistent view."""
 
     def writing(self) -> AbstractContextManager[Transaction]:
-        """A transaction that is on disk when the block ends, or undone if the block raises."""
+        """A transaction that is on disk when the block ends, or undone if the block raises.
+
+        No other writing transaction runs meanwhile, on any host. After `CommitUnknown`, the next
+        one sees what became of it. A statement that fails must end the block, or be undone by a
+        savepoint.
+        """
 
     def close(self) -> None: ...
 
 
 class Engine(Protocol):
-    def connect(self) -> Connection: ...
+    def connect(self, patient: bool = False) -> Connection:
+        """`patient` is for commands and migrations, whose statements may take long."""
 
 
 def new_id() -> str:

@@ -2,13 +2,13 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import attrs
 
 from kimfd.files import make_folder
-from kimfd.store.errors import StoreError, StoreFull, file_errors
+from kimfd.store.errors import CommitUnknown, StoreError, StoreFull, file_errors
 from kimfd.store.sql import Row, Transaction, Value
 
 _LOCK_PATIENCE = 30
@@ -26,7 +26,7 @@ _PRAGMAS = (
 class SQLite:
     path: Path
 
-    def connect(self) -> "SQLiteConnection":
+    def connect(self, patient: bool = False) -> "SQLiteConnection":
         with file_errors():
             make_folder(self.path.parent)
             # Only when new: closing a descriptor drops this process's locks on the file.
@@ -76,10 +76,20 @@ class SQLiteConnection:
             self._connection.execute(begin)
             try:
                 yield self
-                self._connection.commit()
+                self._commit()
             except BaseException:
-                self._connection.rollback()
+                with suppress(sqlite3.Error):  # it must not hide the first error
+                    self._connection.rollback()
                 raise
+
+    def _commit(self) -> None:
+        try:
+            self._connection.commit()
+        except sqlite3.OperationalError as error:
+            if isinstance(_store_error(error), StoreFull):
+                raise
+            # After a failed fsync the log may hold the commit, and recovery would apply it.
+            raise CommitUnknown(f"SQLite: {error}") from error
 
 
 @contextmanager

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Self, TypeVar
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
 
 from kimfd.services import Threads
 from kimfd.store import blobs
 from kimfd.store.blobs import Blob
 from kimfd.store.database import Database
-from kimfd.store.errors import BlobGone, StoreError, file_errors
+from kimfd.store.errors import BlobGone, CommitUnknown, StoreError, file_errors
 from kimfd.store.folder import NewFile
 from kimfd.store.sql import Transaction
 
@@ -23,14 +23,19 @@ BLOCK = 256 * 1024
 class Upload:
     """A new blob, used with `async with`. It leaves nothing behind unless `commit` succeeds."""
 
-    def __init__(self, file: NewFile, disk: Threads, database: Database) -> None:
+    def __init__(
+        self, file: NewFile, disk: Threads, database: Database, in_doubt: Callable[[NewFile], None]
+    ) -> None:
+        """`in_doubt` takes over the file if nobody can tell yet whether the index has it."""
         self._file = file
+        self._in_doubt = in_doubt
         self._disk = disk
         self._database = database
         self._buffer: list[bytes] = []
         self._buffered = 0
         self._writing: Deferred[object] | None = None
         self._committed = False
+        self._maybe_indexed = False
         self._error: StoreError | None = None
 
     @property
@@ -72,14 +77,25 @@ class Upload:
         blob = Blob(self.id, self._file.size, inline=False)
 
         def index(tx: Transaction) -> T:
+            self._file.confirm()
             blobs.add(tx, blob, self._file.sha256.hexdigest())
             return work(tx, blob)
 
-        result = await self._database.write(index)
+        self._maybe_indexed = True
+        try:
+            result = await self._database.write(index)
+        except (CommitUnknown, CancelledError):  # cancelling does not stop the write
+            self._in_doubt(self._file)
+            raise
+        except Exception:
+            self._maybe_indexed = False
+            raise
         self._committed = True
         return result
 
     async def discard(self) -> None:
+        if self._maybe_indexed:
+            return
         self._take()
         try:
             await self._catch_up()

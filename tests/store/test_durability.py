@@ -93,7 +93,7 @@ class DurabilityTests(HostCase):
         root = provider.host.config.store.blob_folder
         crashed, running = BlobFolder(root), BlobFolder(root)
         for process in (crashed, running):
-            process.open(lambda _: True)
+            process.open(lambda _: None)
         self.addCleanup(running.close)
         crashed.new_file().append(b"cut off while it was written").close()
         crashed.new_file().seal(b"cut off before the commit")

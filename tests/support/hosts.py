@@ -116,7 +116,8 @@ class Provider:
         return self.host.store.database.read(lambda tx: tx.all(sql, *values))
 
     def files(self):
-        return [path for path in self.host.config.store.blob_folder.rglob("*") if path.is_file()]
+        paths = self.host.config.store.blob_folder.rglob("*")
+        return [path for path in paths if path.is_file() and path.parent.name != "locks"]
 
     async def add(self, address, password=PASSWORD):
         hashed, now = password_hash(password), int(self._case.clock.seconds())
