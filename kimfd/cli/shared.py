@@ -73,7 +73,7 @@ def load_config() -> Config:
 @contextmanager
 def open_store(configuration: Config) -> Iterator[Connection]:
     """Works whether or not the server runs."""
-    with closing(configuration.store.engine.connect()) as connection:
+    with closing(configuration.store.engine.connect(patient=True)) as connection:
         migrate(connection)
         yield connection
 

@@ -1,16 +1,22 @@
 """The store as the services use it."""
 
 from pathlib import Path
+from typing import Any
 
 import attrs
-from twisted.internet.interfaces import IReactorFromThreads, IReactorTime
+from twisted.internet.interfaces import IReactorTime
 
 from kimfd.services import Job, Stack, Threads
-from kimfd.store import blobs
+from kimfd.settings import Duration, at_least, duration
+from kimfd.store import blobs, conninfo
 from kimfd.store.blobs import Blob
 from kimfd.store.database import Database
 from kimfd.store.folder import BlobFolder
+from kimfd.store.leases import Leases
 from kimfd.store.leftovers import Leftovers
+from kimfd.store.shared.board import Board
+from kimfd.store.shared.redis import RedisBoard, RedisURL
+from kimfd.store.shared.service import Shared
 from kimfd.store.sql import Engine
 from kimfd.store.sqlite import SQLite
 from kimfd.store.transfer import Download, Upload
@@ -23,19 +29,26 @@ _GARBAGE_INTERVAL = 60
 @attrs.frozen(kw_only=True)
 class StoreSettings:
     folder: Path = Path("/var/lib/kimfd")
+    blobs: Path | None = None
+    # Not declared as text, because the complaints about text quote the value, password and all.
+    postgres: Any = attrs.field(default=None, repr=False, validator=conninfo.check)
+    redis: RedisURL | None = None
+    lease: Duration = attrs.field(default=duration("30s"), validator=at_least(1, "1s"))
 
     @property
     def engine(self) -> Engine:
+        if self.postgres is not None:
+            return conninfo.engine(self.postgres)
         return SQLite(self.folder / "index.sqlite")
 
     @property
     def blob_folder(self) -> Path:
-        return self.folder / "blobs"
+        return self.blobs or self.folder / "blobs"
 
 
 class Store(Stack):
     def __init__(
-        self, reactor: IReactorFromThreads, clock: IReactorTime, settings: StoreSettings
+        self, reactor: Any, clock: IReactorTime, settings: StoreSettings, board: Board | None = None
     ) -> None:
         Stack.__init__(self)
         self.database = Database(reactor, settings.engine)
@@ -46,6 +59,12 @@ class Store(Stack):
         self.leftovers = Leftovers(reactor, clock, self._folder, self.database)
         for service in (self.database, self.leftovers, self._disk):
             self.add(service)
+        self.leases = self.add(
+            Leases(self.database, reactor, self._folder.process_id, settings.lease)
+        )
+        if settings.redis is not None:
+            board = RedisBoard(reactor, settings.redis)
+        self.shared = self.add(Shared(reactor, clock, board))
         self.add(self.collector)
 
     async def check_room(self, wanted: int = 0) -> None:

@@ -18,6 +18,7 @@ from kimfd.accounts.address import Address
 from kimfd.host import Host
 from kimfd.sandbox import identities
 from kimfd.sandbox.pki import SandboxPKI
+from tests.support import postgres
 from tests.support.clients import POP3Client, SMTPClient, tls_context
 
 DOMAIN = "a.kim.telematik"
@@ -53,6 +54,11 @@ def scratch(case):
     return folder
 
 
+@functools.cache
+def _database_of(folder):
+    return postgres.fresh_database()
+
+
 def write_config(folder, domain=DOMAIN, **sections):
     """`sections` add to the keys of a working configuration; None drops a section."""
 
@@ -71,6 +77,8 @@ def write_config(folder, domain=DOMAIN, **sections):
     }
     for name, keys in sections.items():
         config[name] = None if keys is None else {**config.get(name, {}), **keys}
+    if postgres.everywhere() and config["store"] and "postgres" not in config["store"]:
+        config["store"]["postgres"] = _database_of(folder)
     file = folder / "kimfd.toml"
     file.write_text(tomlkit.dumps({k: v for k, v in config.items() if v is not None}))
     return file
