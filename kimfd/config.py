@@ -30,7 +30,7 @@ from kimfd.ops.admin import AdminSettings
 from kimfd.ops.logs import LogSettings
 from kimfd.pki.identity import IdentityFiles
 from kimfd.pki.issuing.settings import IssuerSettings
-from kimfd.settings import SettingError
+from kimfd.settings import Duration, SettingError, Workers, duration
 from kimfd.store.service import StoreSettings
 from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.settings import DNSSettings, TISettings
@@ -47,6 +47,8 @@ class ConfigError(Exception):
 class HostSettings:
     name: str
     domains: tuple[str, ...] = ()
+    workers: Workers = Workers(1)
+    stop_timeout: Duration = duration("30s")
 
     def __attrs_post_init__(self) -> None:
         if not re.fullmatch(r"(?=.{,253}$)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*", self.name):
@@ -124,6 +126,8 @@ class Config:
         """What works, but not as the TI demands."""
         if self.mail.max_size < REQUIRED_MAX_SIZE:
             yield "mail.max_size: below the 700MB that KIM demands"
+        if self.store.postgres is not None and self.store.redis is None:
+            yield "store.redis: without it, no other host may use this database"
         if self.smtp and not self.relay:
             yield "relay: without this section, mail for other providers is refused"
         if self.relay and not self.ti.name_servers:

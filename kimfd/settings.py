@@ -6,7 +6,9 @@ read; `kimfd.config` puts the classes together into the configuration file.
 
 import difflib
 import ipaddress
+import os
 import re
+import sys
 import types
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -28,6 +30,11 @@ Duration = NewType("Duration", int)
 
 Port = NewType("Port", int)
 IPAddress = NewType("IPAddress", str)
+
+Workers = NewType("Workers", int)
+"""A number of processes, or "auto" for one on each core."""
+
+_MOST_WORKERS = 256
 
 # gematik's interface files give 700 MB as 734003200 bytes, so the units are binary.
 SIZE_UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30, "TB": 2**40}
@@ -187,6 +194,15 @@ def _port(value: object) -> int:
     return number
 
 
+def _workers(value: object) -> int:
+    if value == "auto":
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+        return min(cores or 1, _MOST_WORKERS)
+    if type(value) is not int or not 1 <= value <= _MOST_WORKERS:
+        raise ValueError(f'expected a number from 1 to {_MOST_WORKERS} or "auto", found {value!r}')
+    return value
+
+
 _SCALARS: dict[object, Callable[[object], object]] = {
     str: _text,
     bool: lambda value: _expect(bool, value, "true or false"),
@@ -195,5 +211,6 @@ _SCALARS: dict[object, Callable[[object], object]] = {
     Size: size,
     Duration: duration,
     Port: _port,
+    Workers: _workers,
     IPAddress: lambda value: str(ipaddress.ip_address(_text(value))),
 }

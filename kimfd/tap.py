@@ -1,5 +1,6 @@
 """`twistd kimfd`."""
 
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from twisted.application.service import IService
+from twisted.internet.defer import Deferred
 from twisted.logger import ILogObserver
 from twisted.python import usage
 
@@ -17,6 +19,7 @@ from kimfd.ops.logs import LogFiles
 from kimfd.sandbox.ports import DEFAULT_BASE, HIGHEST_BASE
 from kimfd.sandbox.service import Sandbox
 from kimfd.services import Stack, StartError
+from kimfd.workers.supervisor import Supervisor
 
 
 class Options(usage.Options):
@@ -46,10 +49,24 @@ def makeService(options: Options) -> IService:
     top = _Top(foreground=bool(options.parent and options.parent["nodaemon"]))
     with _plain_errors():
         if options["config"]:
-            top.log_files = top.add(Host(Path(options["config"]), reactor)).log_files
+            _add_host(top, Path(options["config"]), reactor)
         else:
             top.add(Sandbox(Path(options["sandbox"]), options["port-base"], reactor))
     return top
+
+
+def _add_host(top: "_Top", file: Path, reactor: Any) -> None:
+    host = Host(file, reactor)
+    top.log_files = host.log_files
+    supervisor = Supervisor(file, host.config, reactor) if host.config.host.workers > 1 else None
+    top.add(supervisor or host)
+
+    def reload() -> None:
+        Deferred.fromCoroutine(host.reload())
+        if supervisor is not None:
+            supervisor.reload()
+
+    signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(reload))
 
 
 class _Top(Stack):

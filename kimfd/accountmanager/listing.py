@@ -7,10 +7,8 @@ and the entries that it names are made to say what the store says.
 
 import random
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
-from weakref import WeakValueDictionary
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
-from twisted.internet.defer import DeferredLock
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
@@ -20,6 +18,7 @@ from kimfd.accounts.address import Address
 from kimfd.accounts.records import Account
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
+from kimfd.store.shared.service import Shared
 from kimfd.store.sql import Transaction
 from kimfd.ti.directory.client import Directory
 from kimfd.ti.directory.errors import DirectoryError, DirectoryRefused, DirectoryUnavailable
@@ -43,17 +42,19 @@ def listed_under(account: Account | None) -> str | None:
 
 
 class Listing:
-    def __init__(self, database: Database, directory: Directory, clock: IReactorTime) -> None:
+    def __init__(
+        self, database: Database, shared: Shared, directory: Directory, clock: IReactorTime
+    ) -> None:
         self.directory = directory
         self._database = database
         self._clock = clock
-        self._locks: WeakValueDictionary[Address, DeferredLock] = WeakValueDictionary()
+        self._shared = shared
         self._closed = False
 
     @asynccontextmanager
     async def alone_with(self, address: Address) -> AsyncIterator[None]:
         """Exclude other changes to the address, and first mend what an earlier one has left."""
-        async with self._locks.setdefault(address, DeferredLock()):
+        async with self._shared.alone("address", address.key):
             if self._closed:
                 raise DirectoryUnavailable("kimfd is stopping")
             await self._repair(address)
@@ -142,6 +143,12 @@ class Listing:
         owner = listed_under(account)
         for telematik_id in entries:
             if telematik_id != owner:
-                await self.directory.withdraw(telematik_id, address)
+                async with self._alone_with_entry(telematik_id):
+                    await self.directory.withdraw(telematik_id, address)
         if account is not None and owner is not None and owner in entries:
-            await self.directory.publish(owner, account.address, account.kim_version)
+            async with self._alone_with_entry(owner):
+                await self.directory.publish(owner, account.address, account.kim_version)
+
+    def _alone_with_entry(self, telematik_id: str) -> AbstractAsyncContextManager[None]:
+        """A write replaces the whole entry, so those of two processes must not overlap."""
+        return self._shared.alone("entry", telematik_id.lower())

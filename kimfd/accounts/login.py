@@ -5,13 +5,12 @@ import secrets
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
 
 from twisted.cred.checkers import ICredentialsChecker
 from twisted.cred.credentials import IUsernamePassword, UsernamePassword
 from twisted.cred.error import UnauthorizedLogin
 from twisted.cred.portal import IRealm, Portal
-from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 from zope.interface import Interface, implementer
@@ -24,6 +23,7 @@ from kimfd.accounts.settings import AccountSettings
 from kimfd.services import Threads
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
+from kimfd.store.shared.service import Shared
 
 T = TypeVar("T")
 
@@ -53,13 +53,18 @@ class PasswordChecker:
     credentialInterfaces = (IUsernamePassword,)
 
     def __init__(
-        self, database: Database, hashing: Threads, clock: IReactorTime, settings: AccountSettings
+        self,
+        database: Database,
+        shared: Shared,
+        hashing: Threads,
+        clock: IReactorTime,
+        settings: AccountSettings,
     ) -> None:
         self._database = database
         self._hashing = hashing
         self._clock = clock
         self._settings = settings
-        self._turns: WeakValueDictionary[str, DeferredLock] = WeakValueDictionary()
+        self._shared = shared
         # Failures that a full disk kept out of the store must count all the same.
         self._unsaved: dict[str, Lockout] = {}
         # Clients poll all day, so a verified password is remembered as a keyed digest. The digest
@@ -97,7 +102,7 @@ class PasswordChecker:
         """Try the secret that belongs to `name`, under the lock-out. None is a failure."""
         name = name.lower()
         # Tries on one name take turns, so guesses in parallel cannot outrun the count.
-        async with self._turns.setdefault(name, DeferredLock()):
+        async with self._shared.alone("login", name):
             if name in self._unsaved:
                 state = self._unsaved[name]
                 await self._save(name, state)
@@ -119,7 +124,7 @@ class PasswordChecker:
         now = int(self._clock.seconds())
         await self._database.write(lambda tx: lockout.forget_old(tx, now))
         for name in list(self._unsaved):
-            async with self._turns.setdefault(name, DeferredLock()):
+            async with self._shared.alone("login", name):
                 if name in self._unsaved:
                     await self._save(name, self._unsaved[name])
 

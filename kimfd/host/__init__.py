@@ -10,7 +10,7 @@ from twisted.logger import Logger
 from kimfd import config
 from kimfd.epa.gateway.environment import Stamp
 from kimfd.host.account_manager import add_account_manager
-from kimfd.host.base import Foundations
+from kimfd.host.base import Assignment, Foundations
 from kimfd.host.epa import RecordSystem
 from kimfd.host.gateway import AccessGateway
 from kimfd.host.kas import add_kas
@@ -26,7 +26,6 @@ from kimfd.ops.admin import AdminPort, AdminSettings
 from kimfd.ops.monitor import Monitor
 from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.pki.verifier import PROVIDER_SERVER
-from kimfd.services import Job
 from kimfd.settings import SettingError
 
 log = Logger()
@@ -39,9 +38,15 @@ class Host(Foundations):
     unusable. Nothing is changed until it starts. `clock` stands in for the reactor's time.
     """
 
-    def __init__(self, file: Path, reactor: Any, clock: IReactorTime | None = None) -> None:
+    def __init__(
+        self,
+        file: Path,
+        reactor: Any,
+        clock: IReactorTime | None = None,
+        given: Assignment | None = None,
+    ) -> None:
         with config.errors_of(file):
-            Foundations.__init__(self, file, reactor, clock or reactor)
+            Foundations.__init__(self, file, reactor, clock or reactor, given)
             if self.config.epa:
                 self.add(Stamp(self.store.database, self.config.epa.environment))
             self._add_mail()
@@ -66,15 +71,16 @@ class Host(Foundations):
 
     def _add_mail(self) -> None:
         self.office = PostOffice(self.store, self.clock, self.config.delivery_rules)
-        sweep = Retention(self.store, self.clock, self.config.mail).sweep
-        self.retention = self.add(Job(self.clock, "Retention", retention.INTERVAL, sweep))
+        self.add(self.office.scribe)
+        sweep = Retention(self.store, self.clock, self.config.mail, self.office.meter).sweep
+        self.retention = self.chore("Retention", retention.INTERVAL, sweep)
         if self.config.relay:
             self._add_relay(self.config.relay)
         if self.config.smtp:
             sending = smtp.SMTPFactory(self._surroundings(self.config.smtp), Intake(self.office))
             self.listen("smtp", self.config.smtp, smtp.PARTIES, sending)
         if self.config.pop3:
-            fetching = pop3.POP3Factory(self._surroundings(self.config.pop3), self.store)
+            fetching = pop3.POP3Factory(self._surroundings(self.config.pop3), self.office)
             self.listen("pop3", self.config.pop3, pop3.PARTIES, fetching)
 
     def _add_relay(self, section: RelaySettings) -> None:

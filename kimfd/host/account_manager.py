@@ -34,11 +34,9 @@ def add_account_manager(
         raise SettingError("directory", "is missing, and [account_manager] needs it")
     if not config.directory.fad:
         raise SettingError("directory.fad", "is missing, and [account_manager] needs it")
-    entries = Listing(database, host.directory(config.directory), clock)
-    repairs = host.add(
-        Job(clock, "Mending the directory", listing.REPAIR_INTERVAL, entries.repair_all)
-    )
-    host.add(Job(clock, "Forgetting old vouchers and certificates", HOUR, lambda: _tidy(host)))
+    entries = Listing(database, host.store.shared, host.directory(config.directory), clock)
+    repairs = host.chore("Mending the directory", listing.REPAIR_INTERVAL, entries.repair_all)
+    host.chore("Forgetting old vouchers and certificates", HOUR, lambda: _tidy(host))
     operations = Operations(
         database, entries, host.checker, host.hashing, clock, config.accounts, post
     )

@@ -2,28 +2,33 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cryptography import x509
+import attrs
 from twisted.application.service import IService
+from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.interfaces import IReactorTime
 
 from kimfd import config, settings
 from kimfd.accounts.login import PasswordChecker, make_portal
+from kimfd.config import Config
+from kimfd.crew import Crew
+from kimfd.host.keyring import Keyring
 from kimfd.net.conversation import Timing
 from kimfd.net.dialer import Dialer
 from kimfd.net.gate import Handshake
 from kimfd.net.listener import Listener, ListenerSettings, Protocols
+from kimfd.net.ports import Ports
 from kimfd.ops.logs import LogFiles
-from kimfd.pki.identity import Identity, IdentityFiles
 from kimfd.pki.plugins import VerifierContext, find_plugins
-from kimfd.pki.tls import ClientCertificate, ServerTLS, is_rsa
+from kimfd.pki.tls import ClientCertificate, ServerTLS
 from kimfd.pki.verifier import ICertificateVerifier, Party, identify
 from kimfd.services import Job, Stack, Threads
 from kimfd.settings import SettingError, below
 from kimfd.store.service import Store
+from kimfd.store.shared.board import Board
 from kimfd.ti.directory.client import Directory
 from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.resolver import Resolver
@@ -31,36 +36,70 @@ from kimfd.ti.resolver import Resolver
 HOUR = 3600
 
 
+@attrs.frozen
+class Assignment:
+    """What a supervisor gives a worker."""
+
+    config: Config
+    crew: Crew
+    ports: Ports
+    board: Board | None
+
+
 class Foundations(Stack):
-    def __init__(self, file: Path, reactor: Any, clock: IReactorTime) -> None:
+    def __init__(
+        self, file: Path, reactor: Any, clock: IReactorTime, given: Assignment | None
+    ) -> None:
         Stack.__init__(self)
-        self.config = config.load(file)
+        given = given or Assignment(config.load(file), Crew(), Ports(reactor), None)
+        self.config, self.crew, self.ports = given.config, given.crew, given.ports
         self.reactor = reactor
         self.clock = clock
         self.listeners: dict[str, Listener] = {}
         self._directory: Directory | None = None
         self._folder = file.absolute().parent
-        self.certificates: dict[str, x509.Certificate] = {}
-        """The host's own, by their keys in the configuration."""
-        self._server_identities = self.tls_identities("tls.server", self.config.tls.server)
+        self.keyring = Keyring()
+        self.certificates = self.keyring.certificates
+        self._server_identities = self.keyring.for_tls("tls.server", self.config.tls.server)
         self.log_files = self._add_log()
         name_servers = self.config.ti.name_servers
         self.resolver = Resolver(name_servers, self.threads("dns", 16))
-        identities = self.tls_identities("tls.client", self.config.tls.client)
+        identities = self.keyring.for_tls("tls.client", self.config.tls.client)
         resolve = self.resolver.addresses if name_servers else None
         self.dialer = Dialer(reactor, clock, identities, resolve)
-        self.store = self.add(Store(reactor, clock, self.config.store))
+        self.keyring.on_renewal("tls.client", self.dialer.use)
+        self.store = self.add(Store(reactor, clock, self.config.store, given.board))
         self.signing = self.threads("pki", 2)
         self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
         self.hashing = self.threads("argon2", min(os.cpu_count() or 1, 3))
         self.checker = PasswordChecker(
-            self.store.database, self.hashing, clock, self.config.accounts
+            self.store.database, self.store.shared, self.hashing, clock, self.config.accounts
         )
         self.portal = make_portal(self.checker)
         self.add(Job(clock, "Tidying the lock-outs", HOUR, self.checker.tidy))
 
+    async def reload(self) -> None:
+        """What SIGHUP asks for."""
+        if self.log_files is not None:
+            self.log_files.close()
+        if self.running:
+            await self.keyring.reload(self.signing)
+
+    def stopService(self) -> Deferred[None]:
+        """Transfers under way get their time first, on all ports at once."""
+        patience = self.config.host.stop_timeout
+        drained = DeferredList([port.drain(patience) for port in self.listeners.values()])
+        return drained.addCallback(lambda _: Stack.stopService(self))
+
     def threads(self, name: str, size: int) -> Threads:
         return self.add(Threads(self.reactor, name, size))
+
+    def chore(
+        self, title: str, interval: float, work: Callable[[], Awaitable[float | None]]
+    ) -> Job:
+        """A job that only one of all the processes on this store does."""
+        once = functools.partial(self.store.leases.once, title, work)
+        return self.add(Job(self.clock, title, interval, once))
 
     def timing(self, patience: float) -> Timing:
         return Timing(self.reactor, self.clock, patience)
@@ -75,18 +114,6 @@ class Foundations(Stack):
         if not self.config.tls.client:
             raise SettingError("tls.client", f"is missing, and [{section}] needs a certificate")
         return self.verifier(section, name)
-
-    def identity(self, key: str, files: IdentityFiles) -> Identity:
-        with below(key):
-            identity = Identity.load(files)
-        self.certificates[key] = identity.certificate
-        return identity
-
-    def tls_identities(self, key: str, files: Sequence[IdentityFiles]) -> list[Identity]:
-        identities = [self.identity(f"{key}[{n}]", pair) for n, pair in enumerate(files, 1)]
-        if len(set(map(is_rsa, identities))) < len(identities):
-            raise SettingError(key, "TLS has room for one RSA and one ECC certificate")
-        return identities
 
     def directory(self, section: DirectorySettings) -> Directory:
         """The host's one client of the directory, made at the first call."""
@@ -116,6 +143,7 @@ class Foundations(Stack):
             if not self._server_identities:
                 raise SettingError("tls.server", f"is missing, and [{name}] needs a certificate")
             tls = ServerTLS(self._server_identities, self.clock, tls)
+            self.keyring.on_renewal("tls.server", tls.use)
         handshake = Handshake(
             tls,
             functools.partial(identify, self.verifier(name, section.verifier), parties=parties),
@@ -124,7 +152,8 @@ class Foundations(Stack):
             self.clock,
             admit_anyone=tls.client_certificate is not ClientCertificate.REQUIRED,
         )
-        self.listeners[name] = self.add(Listener(self.reactor, name, section, handshake, protocols))
+        listener = Listener(self.reactor, name, section, handshake, protocols, self.ports)
+        self.listeners[name] = self.add(listener)
 
     def _add_log(self) -> LogFiles | None:
         section = self.config.log

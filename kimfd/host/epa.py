@@ -55,7 +55,7 @@ class RecordSystem:
         section = self._host.config.authn
         if section is None:
             return []
-        signer = self._host.identity("authn.signer", section.signer)
+        signer = self._host.keyring.identity("authn.signer", section.signer)
         checker = AssertionChecker(self.system, [signer.certificate])
         with below("epa"):
             login = Authentication(self.system, signer, checker)
@@ -76,7 +76,7 @@ class RecordSystem:
             raise SettingError("notifications", "is missing, and [authz] needs it")
         with below("notifications"):
             host.add(Notifier(host.config.notifications, system.database, host.reactor, host.clock))
-        signer = host.identity("authz.signer", section.signer)
+        signer = host.keyring.identity("authz.signer", section.signer)
         self.devices = Devices(system, section.activation_time)
         self.pages = DevicePages(system, self.devices)
         with below("epa"):
@@ -86,7 +86,10 @@ class RecordSystem:
         self.authz = component.insurant_interfaces
         self._every(_SWEEP_INTERVAL, "Expiring keys", component.sweep)
         self._every(_SWEEP_INTERVAL, "Expiring devices", self.devices.sweep)
-        self._every(24 * HOUR, "Checking the signing certificate", component.check_signer)
+        check = Job(
+            host.clock, "Checking the signing certificate", 24 * HOUR, component.check_signer
+        )
+        self.jobs.append(host.add(check))
         handler = _by_path({f"/authz/{name}": h for name, h in component.ti_interfaces.items()})
         site = Site(handler, host.timing(section.idle_timeout), _MAX_DISCARDED)
         # Connectors show no client certificate; each call carries its assertion.
@@ -105,7 +108,7 @@ class RecordSystem:
     def _every(
         self, interval: int, title: str, work: Callable[[], Awaitable[float | None]]
     ) -> None:
-        self.jobs.append(self._host.add(Job(self._host.clock, title, interval, work)))
+        self.jobs.append(self._host.chore(title, interval, work))
 
 
 def _by_path(handlers: Mapping[str, Handler]) -> Handler:

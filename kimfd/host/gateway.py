@@ -38,7 +38,9 @@ class AccessGateway:
         self._forwarders: list[Forwarder] = []
         self._backends = self._find_backends()
         timing = host.timing(section.idle_timeout)
-        self.gateway = Gateway(section, self._backends, self._pages, epa.system.threads, timing)
+        self.gateway = Gateway(
+            section, self._backends, self._pages, host.store.shared, epa.system.threads, timing
+        )
         probes: dict[str, Callable[[], Awaitable[object]]] = {
             "the store": lambda: host.store.database.read(lambda tx: tx.one("SELECT 1")),
             **{component: self._backends[component].probe for component in _NEEDED},
@@ -86,17 +88,18 @@ class AccessGateway:
         return self._epa.pages if isinstance(authz, Local) else functools.partial(authz.call, path)
 
     def _tls(self) -> ServerTLS:
-        identities = self._host.tls_identities("gateway.certificates", self._section.certificates)
-        host = self._host
+        host, key = self._host, "gateway.certificates"
+        identities = host.keyring.for_tls(key, self._section.certificates)
         fetcher = Fetcher(host.reactor, host.clock, lambda _tls, *to: host.dialer.plain(*to))
         with below("gateway.stapling"):
             stapler = Stapler(identities, self._section.stapling, fetcher, host.clock)
         self.warnings += stapler.warnings
         self.stapling = host.add(Job(host.clock, "Stapling", LONGEST_PAUSE, stapler.refresh))
         host.add(OnStop(fetcher.close))
-        return ServerTLS(
-            identities, host.clock, ClientCertificate.UNWANTED, staple=stapler.answer_for
-        )
+        tls = ServerTLS(identities, host.clock, ClientCertificate.UNWANTED, stapler.answer_for)
+        for user in (stapler.use, tls.use, lambda _: self.stapling.wake()):
+            host.keyring.on_renewal(key, user)
+        return tls
 
     def _switch(self, is_open: bool) -> None:
         self._host.listeners["gateway"].set_open(is_open)

@@ -11,14 +11,14 @@ from kimfd.services import Job
 from kimfd.settings import Server
 from kimfd.web.rest import API, KIM_152, Route, Router
 from kimfd.web.server import Site
-from kimfd.web.throttle import Throttle
 
 
 def add_kas(host: Foundations, section: KASSettings) -> Job:
     """Returns the job that deletes what has expired."""
     config, clock = host.config, host.clock
     stored = Shelf(host.store, clock, config.limits, config.mail.max_recipients)
-    sweeps = host.add(Job(clock, "Expiring attachments", shelf.SWEEP_INTERVAL, stored.sweep))
+    sweeps = host.chore("Expiring attachments", shelf.SWEEP_INTERVAL, stored.sweep)
+    host.add(Job(clock, "Freeing quota", shelf.SWEEP_INTERVAL, stored.free_abandoned))
     public = section.public_address or Server(config.host.name)
 
     def authority() -> str:
@@ -26,7 +26,7 @@ def add_kas(host: Foundations, section: KASSettings) -> Job:
         port = public.port or host.listeners["kas"].port
         return name if port == 443 else f"{name}:{port}"
 
-    throttle = Throttle(clock, section.downloads_per_hour, HOUR)  # A_22411
+    throttle = host.store.shared.throttle("downloads", section.downloads_per_hour, HOUR)  # A_22411
     versions = [Attachments(v, stored, throttle, host.portal, authority) for v in VERSIONS]
     root = API("", KIM_152, [Route("GET", "/MaxMailSize", versions[0].max_mail_size)])
     router = Router([*(version.api() for version in versions), root])

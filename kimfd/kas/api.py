@@ -11,12 +11,12 @@ from kimfd.kas import records
 from kimfd.kas.records import Attachment
 from kimfd.kas.shelf import Shelf
 from kimfd.store.errors import BlobGone
+from kimfd.store.shared.service import Throttle
 from kimfd.store.sql import Transaction
 from kimfd.web.basic import basic_login
 from kimfd.web.messages import Fields, HTTPError, Request, Response, Streamed
 from kimfd.web.ranges import requested_range
 from kimfd.web.rest import API, KIM_152, KIM_153, Dialect, Route
-from kimfd.web.throttle import Throttle
 
 log = Logger()
 
@@ -68,7 +68,7 @@ class Attachments:
         attachment, reader = await self._find(request, link_id)
         blob = attachment.blob
         part = requested_range(request, blob.size, _etag(attachment))
-        if wait := self.throttle.wait((blob.id, reader)):
+        if wait := await self.throttle.wait(f"{blob.id} {reader.key}"):
             raise HTTPError(429, "downloaded too often", {"Retry-After": str(wait)})
         try:
             download = await self.shelf.store.download(blob, part).open()

@@ -74,8 +74,10 @@ class Shelf:
         finally:
             self._under_way.discard(share.id)
             if share.size:
-                with suppress(StoreError):  # then it falls to the next sweep
-                    await self.store.database.write(lambda tx: quota.release(tx, share.id))
+                with suppress(StoreError):  # then it falls to `free_abandoned`
+                    await self.store.database.write(
+                        lambda tx: quota.release_pending(tx, [share.id])
+                    )
         log.info("Attachment {id} from {user} stored", id=upload.id, user=account.address.text)
         return link_id
 
@@ -95,14 +97,18 @@ class Shelf:
             await self.store.collector.idle()
         return deleted
 
+    async def free_abandoned(self) -> None:
+        """Free what uploads that died had reserved."""
+        database, process = self.store.database, self.store.leases.process
+        unwatched = await database.read(lambda tx: quota.unwatched(tx, process))
+        if abandoned := unwatched - self._under_way:
+            await database.write(lambda tx: quota.release_pending(tx, abandoned))
+
     async def sweep(self) -> None:
-        """Delete what has expired (A_19385), and free what uploads that died had reserved."""
+        """Delete what has expired (A_19385)."""
         now = self.now()
 
         def batch(tx: Transaction) -> int:
-            for share_id in quota.pending(tx):
-                if share_id not in self._under_way:
-                    quota.release(tx, share_id)
             expired = records.expired(tx, now, _BATCH)
             for attachment in expired:
                 records.delete(tx, attachment)
@@ -127,9 +133,10 @@ class Shelf:
         largest, allowed = share.limits.max_mail_size, share.limits.quota
         if needed > largest:  # A_19378
             raise HTTPError(413, f"the attachment is larger than {largest} bytes")
+        process = self.store.leases.process
         granted = await self.store.database.write(
             lambda tx: quota.reserve(
-                tx, share.id, share.account, allowed, needed, min(wanted, largest)
+                tx, share.id, process, share.account, allowed, needed, min(wanted, largest)
             )
         )
         share.size = granted or 0

@@ -9,6 +9,7 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from kimfd.meter import Meter
 from kimfd.net.listener import IWindsDown
 from kimfd.net.stream import Stream, StreamClosed
 
@@ -28,6 +29,8 @@ class Timing:
 class Conversation(Protocol):
     def __init__(self, timing: Timing) -> None:
         self.timing = timing
+        self.meter = Meter()
+        """A listener puts its own in its place."""
         self._watchers: list[Deferred[None]] | None = []
         self._in_a_row = 0
 
@@ -49,6 +52,9 @@ class Conversation(Protocol):
             return succeed(None)
         self._watchers.append(Deferred())
         return self._watchers[-1]
+
+    def finish_up(self) -> None:
+        self.stream.finish_up()
 
     def wind_down(self) -> None:
         self.stream.interrupt()

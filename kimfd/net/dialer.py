@@ -48,6 +48,9 @@ class Dialer:
         self._resolve = resolve
         self._reactor = reactor
         self._clock = clock
+        self.use(identities)
+
+    def use(self, identities: Sequence[Identity]) -> None:
         self._contexts = client_contexts(identities)
 
     def plain(self, host: str, port: int) -> IStreamClientEndpoint:

@@ -1,23 +1,23 @@
 """A port with mutual TLS and limits on its connections."""
 
-import errno
 from collections import Counter
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, Protocol, runtime_checkable
 
 import attrs
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
-from twisted.internet.error import CannotListenError
-from twisted.internet.interfaces import IListeningPort, IProtocol, IReactorTCP
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred, succeed
+from twisted.internet.interfaces import IListeningPort, IProtocol
 from twisted.internet.protocol import Factory
 from twisted.logger import Logger
 from twisted.python.failure import Failure
-from zope.interface import Interface
+from zope.interface import Attribute, Interface
 
+from kimfd.meter import Meter
 from kimfd.net.gate import Gate, Handshake, HandshakeFailed, VerifiedAddress
+from kimfd.net.ports import Ports
 from kimfd.pki.errors import Refused
-from kimfd.services import StartError
 from kimfd.settings import Duration, IPAddress, Port, at_least, duration
 
 log = Logger()
@@ -27,7 +27,6 @@ TURNED_AWAY_POLITELY = 32
 
 STOP_PATIENCE = 5
 
-_BACKLOG = 1024
 _OUTCOMES = (
     *("admitted", "certificate_refused", "handshake_failed", "hung_up"),
     *("closed", "max_connections", "max_connections_per_peer"),
@@ -60,30 +59,39 @@ class Polite(Protocol):
 class IWindsDown(Interface):
     """A protocol whose work may outlast its connection, and that can end in good order."""
 
+    meter = Attribute("Where it counts. The listener sets it.")
+
     def finished() -> Deferred[None]:
         """Fires when it does no more work."""
 
+    def finish_up() -> None:
+        """Take no further request, but see the present one through."""
+
     def wind_down() -> None:
-        """Answer what is being worked on, then close."""
+        """Answer what is being worked on, then close. Wait for the peer no more."""
 
 
 class Listener(Service):
     def __init__(
         self,
-        reactor: IReactorTCP,
+        reactor: Any,
         title: str,
         settings: ListenerSettings,
         handshake: Handshake,
         protocols: Protocols,
+        ports: Ports | None = None,
     ) -> None:
         self._reactor = reactor
+        self._ports = ports or Ports(reactor)
         self._title = title
         self._settings = settings
         self._handshake = handshake
         self._protocols = protocols
         self.is_open = True
-        self.outcomes = dict.fromkeys(_OUTCOMES, 0)
+        self._draining = False
+        self.meter = Meter(*(("connection_attempts", outcome) for outcome in _OUTCOMES))
         self._port: IListeningPort | None = None
+        self._number = settings.port
         self._served: dict[Gate, str] = {}
         self._surplus: set[Gate] = set()
         self._per_peer: Counter[str] = Counter()
@@ -91,8 +99,9 @@ class Listener(Service):
 
     @property
     def port(self) -> int:
-        address: Any = self._listen().getHost()
-        return int(address.port)
+        if not self._number:
+            self.privilegedStartService()
+        return self._number
 
     @property
     def connections(self) -> int:
@@ -106,16 +115,30 @@ class Listener(Service):
                 gate.transport.abortConnection()
 
     def privilegedStartService(self) -> None:
-        self._listen()
+        if self._port is None:
+            place = (self._settings.interface, self._settings.port)
+            self._port = self._ports.listen(self._title, *place, _Acceptor(self._accept))
+            address: Any = self._port.getHost()
+            self._number = address.port
 
     def startService(self) -> None:
+        self.privilegedStartService()
         Service.startService(self)
         where = f"{self._settings.interface} port {self.port}"
         log.info("{title} listens on {where}", title=self._title, where=where)
 
+    def drain(self, patience: float) -> Deferred[Any]:
+        """Take no more connections, and fire once those at work are done or the time is up."""
+        self._draining = True
+        working = list(self._working.values())
+        for protocol in working:
+            protocol.finish_up()
+        done = DeferredList([self._stop_listening(), *(each.finished() for each in working)])
+        timer = self._reactor.callLater(patience, _wind_down, working)
+        return done.addCallback(lambda _: timer.cancel() if timer.active() else None)
+
     def stopService(self) -> Deferred[Any]:
         Service.stopService(self)
-        port, self._port = self._port, None
         gates = [*self._served, *self._surplus]
         for gate in gates:
             if (protocol := self._working.get(gate)) is None:
@@ -124,30 +147,18 @@ class Listener(Service):
                 # A mail that is being committed still gets its 250, or it would be sent again.
                 protocol.wind_down()
                 protocol.finished().addCallback(_close, gate)
-        stopped = [maybeDeferred(port.stopListening)] if port else []
-        return DeferredList([*stopped, *(gate.closed for gate in gates)])
+        return DeferredList([self._stop_listening(), *(gate.closed for gate in gates)])
 
-    def _listen(self) -> IListeningPort:
-        if self._port is None:
-            port, interface = self._settings.port, self._settings.interface
-            try:
-                acceptor: Any = _Acceptor(self._accept)
-                self._port = self._reactor.listenTCP(port, acceptor, _BACKLOG, interface)
-            except CannotListenError as error:
-                cause = error.socketError
-                hint = "; ports below 1024 need root" if cause.errno == errno.EACCES else ""
-                raise StartError(
-                    f"{self._title} cannot listen on {interface} port {port}: "
-                    f"{cause.strerror}{hint}"
-                ) from error
-        return self._port
+    def _stop_listening(self) -> Deferred[Any]:
+        port, self._port = self._port, None
+        return maybeDeferred(port.stopListening) if port else succeed(None)
 
     def _accept(self, host: str) -> Gate | None:
         if not self.is_open:
-            self.outcomes["closed"] += 1
+            self.meter.count("connection_attempts", "closed")
             return None
         if limit := self._limit_reached(host):
-            self.outcomes[limit] += 1
+            self.meter.count("connection_attempts", limit)
             if len(self._surplus) >= TURNED_AWAY_POLITELY or not isinstance(
                 self._protocols, Polite
             ):
@@ -156,10 +167,10 @@ class Listener(Service):
             gate = Gate(self._handshake, self._protocols.turn_away)
             self._surplus.add(gate)
         else:
-            gate = Gate(self._handshake, self._protocols.buildProtocol)
+            gate = Gate(self._handshake, self._build)
             self._served[gate] = host
             self._per_peer[host] += 1
-            gate.admitted.addBoth(self._count)
+            gate.admitted.addBoth(self._count, perf_counter())
         gate.admitted.addCallbacks(self._note, self._log_failure, (gate,))
         # A peer that hangs up keeps its place until the work that it has caused is done.
         gate.closed.addCallback(lambda _: gate in self._working and self._working[gate].finished())
@@ -173,18 +184,32 @@ class Listener(Service):
             return "max_connections_per_peer"
         return None
 
-    def _count(self, result: IProtocol | Failure) -> Any:
+    def _build(self, addr: VerifiedAddress) -> IProtocol:
+        protocol = self._protocols.buildProtocol(addr)
+        if IWindsDown.providedBy(protocol):
+            protocol.meter = self.meter
+        return protocol
+
+    def _count(self, result: IProtocol | Failure, began: float) -> Any:
         if not isinstance(result, Failure):
-            self.outcomes["admitted"] += 1
-        elif result.check(Refused):
-            self.outcomes["certificate_refused"] += 1
+            outcome = "admitted"
+            self.meter.observe(perf_counter() - began, "request", "handshake")
+        elif isinstance(refusal := result.value, Refused):
+            outcome = "certificate_refused"
+            self.meter.refuse(refusal.code.name.lower() if refusal.code else outcome, str(refusal))
+        elif result.check(HandshakeFailed):
+            outcome = "handshake_failed"
+            self.meter.refuse(outcome, str(result.value))
         else:
-            self.outcomes["handshake_failed" if result.check(HandshakeFailed) else "hung_up"] += 1
+            outcome = "hung_up"
+        self.meter.count("connection_attempts", outcome)
         return result
 
     def _note(self, protocol: IProtocol, gate: Gate) -> None:
         if IWindsDown.providedBy(protocol):
             self._working[gate] = protocol
+            if self._draining:
+                protocol.finish_up()
 
     def _forget(self, gate: Gate) -> None:
         self._working.pop(gate, None)
@@ -198,6 +223,11 @@ class Listener(Service):
         # A_2135 does not cover the peer's address. One who just hangs up is a health check.
         if failure.check(Refused, HandshakeFailed):
             log.warn("{title}: TLS refused: {cause}", title=self._title, cause=str(failure.value))
+
+
+def _wind_down(protocols: list[IWindsDown]) -> None:
+    for protocol in protocols:
+        protocol.wind_down()
 
 
 def _close(_: None, gate: Gate) -> None:

@@ -48,6 +48,8 @@ class Stream:
         self._reading = True
         self._writable = True
         self._interrupted = False
+        self._finishing = False
+        self._between_requests = False
         self._waiter: Deferred[None] | None = None
         self._deadline = 0.0
         self._timer: IDelayedCall | None = None
@@ -71,6 +73,21 @@ class Stream:
         """End the wait for the peer, or the next one. Our own work goes on until then."""
         self._interrupted = True
         self._wake()
+
+    def finish_up(self) -> None:
+        """Like `interrupt`, but only for `next_request`. So a transfer goes on to its end."""
+        self._finishing = True
+        self._wake()
+
+    async def next_request(self) -> None:
+        """Wait for its first byte."""
+        self._between_requests = True
+        try:
+            self._check_open()
+            while not self._buffer:
+                await self._more()
+        finally:
+            self._between_requests = False
 
     async def read(self) -> bytes:
         """Whatever has arrived, and at least one byte."""
@@ -152,7 +169,7 @@ class Stream:
         # Also with input left: a POP3 QUIT must not delete what its sender never received.
         if self.closed:
             raise StreamClosed
-        if self._interrupted:
+        if self._interrupted or (self._finishing and self._between_requests):
             raise Interrupted
 
     async def _skip(self) -> None:

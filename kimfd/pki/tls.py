@@ -88,9 +88,13 @@ class ServerTLS:
     ) -> None:
         """`staple` gives the OCSP answer for one of our certificates at once; empty for none."""
         self.client_certificate = client_certificate
-        self._identities = identities
         self._clock = clock
         self._staple = staple
+        self.use(identities)
+
+    def use(self, identities: Sequence[Identity]) -> None:
+        """For the connections from now on."""
+        self._identities = identities
         self._renew()
 
     def serverConnectionForTLS(self, tlsProtocol: object) -> SSL.Connection:

@@ -60,7 +60,13 @@ class Store(Stack):
         for service in (self.database, self.leftovers, self._disk):
             self.add(service)
         self.leases = self.add(
-            Leases(self.database, reactor, self._folder.process_id, settings.lease)
+            Leases(
+                self.database,
+                reactor,
+                self._folder.process_id,
+                settings.lease,
+                lambda: self.leftovers.dead,
+            )
         )
         if settings.redis is not None:
             board = RedisBoard(reactor, settings.redis)

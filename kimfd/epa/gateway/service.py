@@ -1,6 +1,6 @@
 """The gateway proper: check each call against the session, pass it on, and watch the answer."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import ExitStack, suppress
 
 import attrs
@@ -15,6 +15,8 @@ from kimfd.epa.soap.media import action_of
 from kimfd.net.conversation import Timing
 from kimfd.net.gate import VerifiedAddress
 from kimfd.services import Threads
+from kimfd.store.errors import StoreError
+from kimfd.store.shared.service import Shared, Throttle
 from kimfd.web.client import end_to_end
 from kimfd.web.messages import (
     BodyFailed,
@@ -26,7 +28,6 @@ from kimfd.web.messages import (
     json_response,
 )
 from kimfd.web.server import HTTPServer, Site
-from kimfd.web.throttle import Throttle
 
 log = Logger()
 
@@ -39,6 +40,10 @@ _TOKENS = {
 }
 
 
+class _NotNow(HTTPError):
+    """A refusal that leaves the session as it is."""
+
+
 class Gateway:
     """`pages` gives the handler for a path outside the session rules, if it is one."""
 
@@ -47,6 +52,7 @@ class Gateway:
         settings: GatewaySettings,
         backends: Mapping[Component, Backend],
         pages: Callable[[str], Handler | None],
+        shared: Shared,
         threads: Threads,
         timing: Timing,
     ) -> None:
@@ -56,8 +62,8 @@ class Gateway:
         self._pages = pages
         self._threads = threads
         self._timing = timing
-        self._requests = Throttle(timing.clock, settings.requests_per_minute, 60)
-        self._searches = Throttle(timing.clock, settings.searches_per_minute, 60)
+        self._requests = shared.throttle("requests", settings.requests_per_minute, 60)
+        self._searches = shared.throttle("searches", settings.searches_per_minute, 60)
 
     def buildProtocol(self, addr: VerifiedAddress) -> HTTPServer:
         session = self.sessions.of(addr.tls_session)
@@ -81,7 +87,7 @@ class Gateway:
             except HTTPError as error:
                 log.warn("gateway: {status} {cause}", status=error.status, cause=str(error))
                 response = _refusal(error)
-                effect = Effect.NONE if error.status == 429 else Effect.ENDS
+                effect = Effect.NONE if isinstance(error, _NotNow) else Effect.ENDS
                 if effect is Effect.NONE and session.state is not State.NEW:
                     with suppress(HTTPError):  # an unread body would cost it its connection
                         await request.read(MAX_BODY)
@@ -93,12 +99,12 @@ class Gateway:
             return response
 
     async def _pass_on(self, session: Session, request: Request) -> tuple[Response, Effect]:
-        _keep_to(self._requests, request.client.tcp.host)  # A_14016
+        await _keep_to(self._requests, request.client.tcp.host)  # A_14016
         if pages := self._pages(request.path):
             return await pages(_for_backend(request, MAX_BODY)), Effect.NONE
         route, effect = _admit(session, request)
         if route.component is Component.DIRECTORY:
-            _keep_to(self._searches, request.client.tls_session)  # A_14467
+            await _keep_to(self._searches, request.client.tls_session.hex())  # A_14467
         asked_as = session.id
         if route.component is Component.DOCUMENTS:
             inner = _for_backend(request, self._settings.max_document_size)
@@ -188,9 +194,13 @@ def _watched(body: Streamed, session: Session, call: ExitStack) -> Streamed:
     return Streamed(body.length, blocks(), close)
 
 
-def _keep_to(throttle: Throttle, key: Hashable) -> None:
-    if wait := throttle.wait(key):
-        raise HTTPError(429, "too many requests", {"Retry-After": str(wait)})
+async def _keep_to(throttle: Throttle, key: str) -> None:
+    try:
+        wait = await throttle.wait(key)
+    except StoreError as error:
+        raise _NotNow(503, str(error), {"Retry-After": "10"}) from None
+    if wait:
+        raise _NotNow(429, "too many requests", {"Retry-After": str(wait)})
 
 
 def _refusal(error: HTTPError) -> Response:

@@ -70,11 +70,16 @@ class Stapler:
         self._questions: list[Question] = []
         self._answers: dict[x509.Certificate, _Answer] = {}
         try:
-            authorities = read_certificates(settings.issuer) if settings.issuer else []
+            self._authorities = read_certificates(settings.issuer) if settings.issuer else []
         except Refused as refusal:
             raise SettingError("issuer", refusal.reason) from None
+        self._url = settings.url
+        self.use(identities)
+
+    def use(self, identities: Sequence[Identity]) -> None:
+        self._questions = []
         for identity in identities:
-            self._add(identity.certificate, [*identity.chain, *authorities], settings.url)
+            self._add(identity.certificate, [*identity.chain, *self._authorities], self._url)
 
     def answer_for(self, certificate: x509.Certificate) -> bytes:
         """Empty unless there is a current, authentic, good answer."""

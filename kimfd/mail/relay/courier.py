@@ -110,13 +110,13 @@ class Courier:
         self._stopping = False
 
     def stop(self, at_once: bool) -> None:
-        """End all attempts. Unless `at_once`, spare those that only wait for their last reply."""
+        """End all attempts. Unless `at_once`, spare those whose mail is on its way."""
         self._stopping = True
         self._pool.close()
         for dialling in list(self._dialling):
             dialling.cancel()
         for client in list(self._talking):
-            if at_once or not client.data_ended:
+            if at_once or not client.data_begun:
                 client.stream.interrupt()
 
     async def attempt(self, entry: Entry) -> Attempt:

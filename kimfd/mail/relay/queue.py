@@ -1,6 +1,6 @@
 """The queue in the store. A recipient stays in it until it is handed over or has failed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 
@@ -9,7 +9,7 @@ from kimfd.mail.dsn import Action, Outcome
 from kimfd.mail.envelope import Envelope, Notify, Recipient
 from kimfd.mail.headers import Headers
 from kimfd.mail.message import Mail
-from kimfd.store import blobs
+from kimfd.store import blobs, leases
 from kimfd.store.blobs import Blob
 from kimfd.store.sql import Row, Transaction, Value, new_id
 
@@ -67,12 +67,32 @@ def due_domains(tx: Transaction, now: int) -> list[str]:
     return [domain for (domain,) in tx.all(sql, now)]
 
 
-def claim(tx: Transaction, domain: str, now: int) -> Entry | None:
-    """The next due entry, which nothing else touches until it is rescheduled or removed."""
+def claim(tx: Transaction, domain: str, process: str, now: int) -> Entry | None:
+    """The next due entry, which nothing else touches while the process's lease lasts."""
+    sql = f"UPDATE queue SET claimed_at = ?, held_by = ? WHERE id = ? AND {leases.LIVES}"
     for entry_id in due(tx, domain, now, 1, None):
-        tx.execute("UPDATE queue SET claimed_at = ? WHERE id = ?", now, entry_id)
-        return load(tx, entry_id)
+        if tx.execute(sql, now, process, entry_id, process):
+            return load(tx, entry_id)
     return None
+
+
+def holds(tx: Transaction, process: str, entry: Entry) -> bool:
+    """Whether the claim that gave `entry` still stands."""
+    sql = "SELECT 1 FROM queue WHERE id = ? AND held_by = ? AND attempts = ?"
+    return tx.one(sql, entry.id, process, entry.attempts) is not None
+
+
+def claims(tx: Transaction, process: str) -> list[str]:
+    return _ids(tx, "WHERE claimed_at IS NOT NULL AND held_by = ?", process)
+
+
+def abandoned(tx: Transaction) -> list[str]:
+    return _ids(tx, f"WHERE claimed_at IS NOT NULL AND {leases.LAPSED}")
+
+
+def free(tx: Transaction, entry_ids: Iterable[str]) -> None:
+    for entry_id in entry_ids:
+        tx.execute("UPDATE queue SET claimed_at = NULL, held_by = NULL WHERE id = ?", entry_id)
 
 
 def make_due(tx: Transaction, entry_id: str, now: int) -> None:
@@ -80,11 +100,8 @@ def make_due(tx: Transaction, entry_id: str, now: int) -> None:
 
 
 def resume(tx: Transaction, now: int) -> None:
-    """At a start: what the last run had claimed is free, and nothing waits."""
-    sql = (
-        "UPDATE queue SET claimed_at = NULL, due_at = ? WHERE claimed_at IS NOT NULL OR due_at > ?"
-    )
-    tx.execute(sql, now, now)
+    """At a start, nothing waits."""
+    tx.execute("UPDATE queue SET due_at = ? WHERE claimed_at IS NULL AND due_at > ?", now, now)
 
 
 def reschedule(
@@ -95,8 +112,8 @@ def reschedule(
     for position, setback in enumerate(setbacks):
         _add_recipient(tx, entry.id, position, setback.recipient, setback)
     tx.execute(
-        "UPDATE queue SET due_at = ?, attempts = ?, delay_reported = ?, claimed_at = NULL"
-        " WHERE id = ?",
+        "UPDATE queue SET due_at = ?, attempts = ?, delay_reported = ?, claimed_at = NULL,"
+        " held_by = NULL WHERE id = ?",
         *(due_at, entry.attempts + 1, int(delay_reported), entry.id),
     )
 

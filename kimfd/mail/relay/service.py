@@ -43,6 +43,10 @@ class Relay(Stack):
         self._courier = courier
         self._reactor = reactor
         self._settings = settings
+        self._process = office.store.leases.process
+        self._in_hand: set[str] = set()
+        self._claiming = 0
+        self._in_doubt = False
         self._resumed = False
         self._patient_until = 0
         self._workers: Counter[str] = Counter()
@@ -66,11 +70,27 @@ class Relay(Stack):
             self._patient_until = now + min(
                 self._settings.retry_interval, self._settings.retry_period
             )
+        await self._free_claims()
         for domain in await self._database.read(lambda tx: queue.due_domains(tx, now)):
             self._hire(domain)
 
+    async def _free_claims(self) -> None:
+        if await self._database.read(queue.abandoned):
+            await self._database.write(lambda tx: queue.free(tx, queue.abandoned(tx)))
+        # A claim that failed at its commit may stand all the same. Writes keep their order.
+        if self._in_doubt and not self._claiming:
+            known = set(self._in_hand)
+            self._in_doubt = False
+            try:
+                await self._database.write(
+                    lambda tx: queue.free(tx, set(queue.claims(tx, self._process)) - known)
+                )
+            except StoreError:
+                self._in_doubt = True
+                raise
+
     def _hire(self, domain: str) -> None:
-        if not self._resumed:  # that must not free what a worker of this run has claimed
+        if not self._resumed:
             self.poll.wake()
         elif self.running and self._workers[domain] < self._settings.connections_per_host:
             self._workers[domain] += 1
@@ -82,6 +102,7 @@ class Relay(Stack):
                 self._hire(domain)
                 attempt = await self._attempt(entry)
                 await self._settle(entry, attempt)
+                self._in_hand.discard(entry.id)
                 setback, shared = attempt.setback, attempt.unreachable or attempt.stalled
                 if setback and shared and setback.status.startswith("4"):
                     await self._spread(domain, setback, attempt.unreachable)
@@ -94,7 +115,19 @@ class Relay(Stack):
 
     async def _claim(self, domain: str) -> Entry | None:
         now = self._office.now()
-        return await self._database.write(lambda tx: queue.claim(tx, domain, now))
+        self._claiming += 1
+        try:
+            entry = await self._database.write(
+                lambda tx: queue.claim(tx, domain, self._process, now)
+            )
+        except StoreError:
+            self._in_doubt = True
+            raise
+        finally:
+            self._claiming -= 1
+        if entry is not None:
+            self._in_hand.add(entry.id)
+        return entry
 
     async def _attempt(self, entry: Entry) -> Attempt:
         try:
@@ -105,15 +138,16 @@ class Relay(Stack):
 
     async def _settle(self, entry: Entry, attempt: Attempt) -> None:
         """Insist, because a mail whose hand-over is not recorded would be sent again."""
+
+        def record(delivery: Delivery) -> None:
+            if queue.holds(delivery.tx, self._process, entry):
+                settle(delivery, entry, attempt.outcomes, self._settings, self._patient_until)
+
         # What our own stop has cut short is no reason to give a mail up.
         stopped = not self.running and attempt.setback is not None
         while not stopped:
             try:
-                await self._office.deliver(
-                    lambda d: settle(
-                        d, entry, attempt.outcomes, self._settings, self._patient_until
-                    )
-                )
+                await self._office.deliver(record)
                 self._office.store.collector.wake()
                 return
             except StoreError as error:

@@ -1,0 +1,20 @@
+"""What a worker is started with."""
+
+from pathlib import Path
+
+import attrs
+
+from kimfd.config import Config
+
+CHANNEL = 3
+"""The descriptor of a worker's line to the supervisor. Those of its ports follow."""
+
+
+@attrs.frozen
+class Orders:
+    file: Path
+    config: Config
+    """As it was at the start, so that a worker that is replaced does not differ from the rest."""
+    number: int
+    size: int
+    ports: dict[str, int]
