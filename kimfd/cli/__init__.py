@@ -8,6 +8,7 @@ from kimfd.cli.backup import backup, restore, verify
 from kimfd.cli.certificate import certificate
 from kimfd.cli.check_config import check_config
 from kimfd.cli.dns_records import dns_records
+from kimfd.cli.move import move_to_postgres
 from kimfd.cli.queue import queue
 from kimfd.cli.record import record
 from kimfd.cli.sandbox import sandbox
@@ -27,6 +28,7 @@ from kimfd.cli.voucher import voucher
         check_config,
         check_tsl,
         dns_records,
+        move_to_postgres,
         queue,
         record,
         restore,

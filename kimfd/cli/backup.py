@@ -20,7 +20,7 @@ from kimfd.store.backup.verify import verify_backup, verify_store
 @config_option
 def backup(folder: Path, without_attachments: bool, skip_damaged: bool) -> None:
     """Copy the store into a new or empty folder. The server may run."""
-    store = load_config().store.folder
+    store = load_config().store
 
     def warn(damage: Damage) -> None:
         progress.clear()
@@ -44,8 +44,8 @@ def backup(folder: Path, without_attachments: bool, skip_damaged: bool) -> None:
 @click.argument("folder", type=Path, metavar="DIR")
 @config_option
 def restore(folder: Path) -> None:
-    """Fill the empty store folder from a backup."""
-    store = load_config().store.folder
+    """Fill the empty store from a backup."""
+    store = load_config().store
     with ProgressLine("Restoring") as progress:
         try:
             manifest = restore_backup(folder, store, progress)
@@ -53,7 +53,7 @@ def restore(folder: Path) -> None:
             raise click.ClickException(
                 f"the backup is damaged, and nothing was restored: {damage}"
             ) from None
-    click.echo(f"Restored the backup of {iso(manifest.taken_at)} to {store}.")
+    click.echo(f"Restored the backup of {iso(manifest.taken_at)} to {store.folder}.")
 
 
 @click.command()
@@ -61,10 +61,14 @@ def restore(folder: Path) -> None:
 @config_option
 def verify(folder: Path | None) -> None:
     """Look for damage in the store, or in the backup DIR. The server may run."""
-    root = folder or load_config().store.folder
     count = 0
     with ProgressLine("Verifying") as progress:
-        for finding in (verify_backup if folder else verify_store)(root, progress):
+        if folder:
+            root, findings = folder, verify_backup(folder, progress)
+        else:
+            store = load_config().store
+            root, findings = store.folder, verify_store(store, progress)
+        for finding in findings:
             progress.clear()
             click.echo(click.format_filename(finding))
             count += 1

@@ -1,4 +1,4 @@
-"""A line on the terminal that tells how many bytes are done."""
+"""A line on the terminal that tells how many bytes or rows are done."""
 
 import sys
 import time
@@ -30,14 +30,22 @@ class ProgressLine:
 
     def advance(self, size: int) -> None:
         self._done += size
-        if time.monotonic() - self._drawn_at >= _INTERVAL:
-            self._drawn_at = time.monotonic()
+        if self._is_due():
             total = max(self._total, self._done)
             self._draw(f"{self._label}: {self._done / total:.0%} of {megabytes(total)}")
+
+    def rows(self, done: int, total: int) -> None:
+        if self._is_due():
+            self._draw(f"{self._label}: {done / total:.0%} of {total:,} rows")
 
     def clear(self) -> None:
         """Make way for other output."""
         self._draw("")
+
+    def _is_due(self) -> bool:
+        if due := time.monotonic() - self._drawn_at >= _INTERVAL:
+            self._drawn_at = time.monotonic()
+        return due
 
     def _draw(self, text: str) -> None:
         if self._visible:

@@ -41,6 +41,14 @@ def check(_instance: object, field: "attrs.Attribute[object]", text: object) -> 
             raise SettingError(field.name, str(error)) from None
 
 
+def without_secrets(text: str) -> str:
+    from psycopg.conninfo import make_conninfo
+
+    hidden = re.compile("password|secret|_key$")
+    shown = {key: "..." if hidden.search(key) else value for key, value in parse(text).items()}
+    return make_conninfo("", **shown)
+
+
 def engine(text: str) -> Engine:
     parameters = parse(text)
     from kimfd.store.postgres import Postgres  # only here, as psycopg is slow to load

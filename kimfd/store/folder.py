@@ -57,6 +57,17 @@ class BlobFolder:
             others = sorted(name for name in known - {self.process_id} if name.isalnum())
             return [process for process in others if self._clear_if_dead(process, settle)]
 
+    def in_use(self) -> bool:
+        """Whether any process has the folder open. Asking changes nothing."""
+        with file_errors():
+            for path in self._locks.glob("[!.]*"):
+                with suppress(FileNotFoundError), path.open("rb") as file:
+                    try:
+                        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                    except BlockingIOError:
+                        return True
+        return False
+
     def close(self) -> None:
         with suppress(OSError):  # what is left is for another process
             self._incoming.rmdir()

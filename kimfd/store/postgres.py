@@ -16,7 +16,7 @@ from psycopg.pq import TransactionStatus
 
 from kimfd.store import dialect
 from kimfd.store.errors import CommitUnknown, StoreError, StoreFull
-from kimfd.store.sql import Row, Transaction, Value
+from kimfd.store.sql import PAGE, Row, Transaction, Value
 
 _READ = "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY"
 # At a stricter level the view would date from before the wait for the lock.
@@ -68,14 +68,11 @@ class _Session(psycopg.Connection[Row]):
         deadline = time.monotonic() + self.answer_within
         try:
             return super().wait(gen, interval, self.answer_within)
-        except Exception:
-            if time.monotonic() < deadline or self.pgconn.transaction_status not in _UNANSWERED:
+        except psycopg.OperationalError:
+            if time.monotonic() < deadline:
                 raise
             self.close()
             raise _Silence(f"no answer within {self.answer_within:g} seconds") from None
-
-
-_UNANSWERED = (TransactionStatus.ACTIVE, TransactionStatus.UNKNOWN)
 
 
 class Postgres:
@@ -162,6 +159,21 @@ class PostgresConnection:
         rows = self.all(sql, *values)
         return rows[0] if rows else None
 
+    def execute_each(self, sql: str, rows: list[Row]) -> None:
+        values = ([*map(dialect.value, row)] for row in rows)
+        with self._errors():
+            self._session.cursor().executemany(dialect.statement(sql), values)
+
+    def pages(self, sql: str) -> Iterator[list[Row]]:
+        self._run(f"DECLARE pages NO SCROLL CURSOR FOR {sql}")
+        while page := self.all(f"FETCH {PAGE} FROM pages"):
+            yield page
+        self._run("CLOSE pages")
+
+    def tables(self) -> list[str]:
+        sql = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema()"
+        return [name for (name,) in self.all(sql)]
+
     def reading(self) -> AbstractContextManager[Transaction]:
         return self._transaction(_READ)
 
@@ -172,8 +184,16 @@ class PostgresConnection:
         self._session.close()
 
     def _run(self, sql: str, values: tuple[Value, ...] = ()) -> psycopg.Cursor[Row]:
+        # A prepared FETCH would keep the columns of the first table that it was used for.
+        prepare = False if sql.startswith("FETCH") else None
+        with self._errors():
+            given = [*map(dialect.value, values)]
+            return self._session.execute(dialect.statement(sql), given, prepare=prepare)
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
         try:
-            return self._session.execute(dialect.statement(sql), [*map(dialect.value, values)])
+            yield
         except psycopg.Error as error:
             if isinstance(error, _Silence):
                 self._engine.trouble = _describe(error)
@@ -215,6 +235,8 @@ class PostgresConnection:
             if begin == _WRITE and self._session.closed:
                 raise CommitUnknown(f"{error}, during a commit") from None
             raise
+        except KeyboardInterrupt:
+            raise CommitUnknown("interrupted during a commit") from None
 
 
 def _describe(error: psycopg.Error) -> str:

@@ -2,11 +2,15 @@
 
 import secrets
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 Row = tuple[Any, ...]
 Value = str | bytes | int | float | None
+
+PAGE = 500
+"""The rows in one of `Transaction.pages`."""
 
 
 class Transaction(Protocol):
@@ -16,6 +20,13 @@ class Transaction(Protocol):
     def all(self, sql: str, *values: Value) -> list[Row]: ...
 
     def one(self, sql: str, *values: Value) -> Row | None: ...
+
+    def execute_each(self, sql: str, rows: list[Row]) -> None: ...
+
+    def pages(self, sql: str) -> Iterator[list[Row]]:
+        """For more rows than fit into memory."""
+
+    def tables(self) -> list[str]: ...
 
 
 class Connection(Protocol):

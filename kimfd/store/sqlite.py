@@ -9,7 +9,7 @@ import attrs
 
 from kimfd.files import make_folder
 from kimfd.store.errors import CommitUnknown, StoreError, StoreFull, file_errors
-from kimfd.store.sql import Row, Transaction, Value
+from kimfd.store.sql import PAGE, Row, Transaction, Value
 
 _LOCK_PATIENCE = 30
 
@@ -60,6 +60,20 @@ class SQLiteConnection:
     def one(self, sql: str, *values: Value) -> Row | None:
         rows = self.all(sql, *values)
         return rows[0] if rows else None
+
+    def execute_each(self, sql: str, rows: list[Row]) -> None:
+        with _sqlite_errors():
+            self._connection.executemany(sql, rows)
+
+    def pages(self, sql: str) -> Iterator[list[Row]]:
+        with _sqlite_errors():
+            cursor = self._connection.execute(sql)
+            while page := cursor.fetchmany(PAGE):
+                yield page
+
+    def tables(self) -> list[str]:
+        sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT GLOB 'sqlite_*'"
+        return [name for (name,) in self.all(sql)]
 
     def reading(self) -> AbstractContextManager[Transaction]:
         return self._transaction("BEGIN")

@@ -12,7 +12,7 @@ from kimfd.accounts.address import Address
 from kimfd.pki.issuer import KeyType
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
-from kimfd.store.sqlite import SQLite
+from tests.support import postgres
 from tests.support.hosts import ALICE, BOB, pki
 from tests.support.issuers import IssuerCase, local_section
 from tests.support.needs import program
@@ -23,7 +23,7 @@ PASSWORD = b"for the file only"
 class DeskTests(IssuerCase):
     def setUp(self):
         IssuerCase.setUp(self)
-        self.database = Database(reactor, SQLite(self.folder / "store.sqlite"))
+        self.database = Database(reactor, postgres.engine(self.folder))
         self.database.startService()
         self.addCleanup(self.database.stopService)
         with self.database.connection().writing() as tx:

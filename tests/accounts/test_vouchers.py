@@ -4,13 +4,13 @@ from kimfd.accounts import passwords, vouchers
 from kimfd.accounts.address import Address
 from kimfd.accounts.vouchers import MEMORY, ReferenceTaken, Voucher
 from kimfd.store.schema import migrate
-from kimfd.store.sqlite import SQLite
+from tests.support import postgres
 from tests.support.hosts import ALICE, PASSWORD, password_hash, scratch
 
 
 class StoreTests(SynchronousTestCase):
     def setUp(self):
-        store = SQLite(scratch(self) / "index").connect()
+        store = postgres.engine(scratch(self)).connect()
         self.addCleanup(store.close)
         migrate(store)
         self.tx = self.enterContext(store.writing())

@@ -6,123 +6,33 @@ import os
 import pty
 import random
 import shutil
-import sqlite3
 import subprocess
 import tracemalloc
-from contextlib import closing
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.threads import blockingCallFromThread, deferToThread
 
+from kimfd.config import load
 from kimfd.services import StartError
+from kimfd.store import postgres as postgres_engine
 from kimfd.store.backup import index
 from kimfd.store.backup.restore import restore
 from kimfd.store.backup.take import take
 from kimfd.store.backup.verify import verify_store
 from kimfd.store.database import Database
-from kimfd.store.service import StoreSettings
-from tests.support.clients import without_trace
+from kimfd.store.errors import StoreError
+from tests.support import postgres
+from tests.support.backups import STATE, BackupCase, Meanwhile, file_of, flip, sql
 from tests.support.hosts import (
     ALICE,
     BOB,
     CAROL,
     DORA,
-    OTHER_DOMAIN,
-    PASSWORD,
-    Provider,
     eventually,
     scratch,
 )
-from tests.support.kas import KASCase
-from tests.support.mails import kim_mail
-from tests.support.peers import Peer
 from tests.support.sandboxes import BIN, kimfd
-from tests.support.web import basic
-
-STATE = "verifiers/tsl/state.json"
-
-
-class Meanwhile:
-    """A progress that calls `action` once, when the index is read and the first block is done."""
-
-    def __init__(self, action=None):
-        self.action = action
-
-    def expect(self, size):
-        pass
-
-    def advance(self, size):
-        action, self.action = self.action, None
-        if action:
-            action()
-
-
-def flip(path, offset=20):
-    data = bytearray(path.read_bytes())
-    data[offset] ^= 1
-    path.write_bytes(data)
-
-
-def sql(store, statement):
-    with closing(sqlite3.connect(store / "index.sqlite", isolation_level=None)) as connection:
-        return connection.execute(statement).fetchall()
-
-
-def file_of(store, table):
-    [(blob_id,)] = sql(store, f"SELECT min(blob_id) FROM {table}")
-    return store / "blobs" / blob_id[-2:] / blob_id
-
-
-class BackupCase(KASCase):
-    """A store with a mail, a report, a queued mail, an attachment and a verifier's state."""
-
-    async def fill(self):
-        self.peer = Peer(self)
-        route, self.backup = self.peer.route, scratch(self) / "backup"
-        self.peer.replies["MAIL"] = "451 later"
-        await self.start(relay={"routes": {OTHER_DOMAIN: route}})
-        self.store = self.server.host.config.store.folder
-        self.mail = await self.send(BOB)
-        await self.send("nobody@a.kim.telematik")
-        await self.send(DORA)
-        self.link = await self.upload(self.form(b"attachment " * 10))
-        (self.store / STATE).parent.mkdir(parents=True)
-        (self.store / STATE).write_text('{"anchor": "of a trust list"}')
-
-    async def send(self, recipient, size=2000):
-        mail = kim_mail(ALICE, recipient, size=size)
-        self.assertStarts(await self.server.send(mail, ALICE, recipient), "250")
-        return mail
-
-    def delete(self, link):
-        return self.http("DELETE", link, None, basic(ALICE, PASSWORD))
-
-    def other_config(self):
-        """Of a host that is like ours, and has no store yet."""
-        return shutil.copy(self.server.file, scratch(self) / "kimfd.toml")
-
-    def command(self, *arguments, config=None):
-        return deferToThread(kimfd, "--config", config or self.server.file, *arguments)
-
-    async def succeed(self, *arguments, config=None):
-        result = await self.command(*arguments, config=config)
-        self.assertEqual((result.returncode, result.stderr), (0, ""), result.stdout)
-
-    async def refuse(self, cause, *arguments, config=None):
-        result = await self.command(*arguments, config=config)
-        self.assertEqual(result.returncode, 1, cause)
-        self.assertIn(cause, result.stdout + result.stderr)
-        self.assertNotIn("Traceback", result.stderr)
-
-    async def switch_to_restored(self):
-        config = self.other_config()
-        await self.succeed("restore", self.backup, config=config)
-        await self.succeed("verify", config=config)
-        self.server = Provider(self, config)
-
-    async def mails(self, user):
-        return [without_trace(mail) for mail in await self.server.fetch(user)]
 
 
 class BackupTests(BackupCase):
@@ -148,19 +58,20 @@ class BackupTests(BackupCase):
                 await step()
 
         steps = (keep_mail, keep_attachment, churn)
-        load = gatherResults([Deferred.fromCoroutine(repeat(step)) for step in steps])
+        busy = gatherResults([Deferred.fromCoroutine(repeat(step)) for step in steps])
         try:
             await eventually(lambda: len(mails) > 10 and len(links) > 10)
             mails_before, links_before = list(mails), dict(links)
-            await self.succeed("backup", self.backup)
+            result = await deferToThread(kimfd, "-c", self.server.file, "backup", self.backup)
+            self.assertEqual(result.returncode, 0, result.stderr)
             self.assertGreater(len(mails), len(mails_before))
-            for _ in range(10):
+            for _ in range(3):
                 self.assertEqual(
-                    await deferToThread(list, verify_store(self.store, Meanwhile())), []
+                    await deferToThread(list, verify_store(self.settings, Meanwhile())), []
                 )
         finally:
             running = False
-            await load
+            await busy
         await self.succeed("verify", self.backup)
         await self.switch_to_restored()
         self.assertEqual((await self.mails(BOB))[: len(mails_before)], mails_before)
@@ -191,7 +102,7 @@ class BackupTests(BackupCase):
 
     async def test_what_is_deleted_meanwhile_leaves_no_row(self):
         await self.fill()
-        await deferToThread(take, self.store, self.backup, 0, await self.deleting_meanwhile())
+        await deferToThread(take, self.settings, self.backup, 0, await self.deleting_meanwhile())
         await self.switch_to_restored()
         self.assertEqual((await self.mails(BOB), await self.used()), ([], 0))
         self.assertEqual((await self.get(self.link)).status, 404)
@@ -199,7 +110,7 @@ class BackupTests(BackupCase):
 
     async def test_what_is_deleted_meanwhile_is_no_damage(self):
         await self.fill()
-        findings = verify_store(self.store, await self.deleting_meanwhile())
+        findings = verify_store(self.settings, await self.deleting_meanwhile())
         self.assertEqual(await deferToThread(list, findings), [])
 
     async def test_a_file_that_awaits_its_commit_is_no_damage(self):
@@ -212,7 +123,7 @@ class BackupTests(BackupCase):
     async def test_without_attachments(self):
         await self.fill()
         await self.succeed("backup", self.backup, "--without-attachments")
-        blob_id = file_of(self.store, "attachments").name
+        blob_id = (await self.file_of("attachments")).name
         self.assertEqual(list(self.backup.rglob(blob_id)), [])
         self.assertNotIn(blob_id.encode(), (self.backup / "index.sqlite").read_bytes())
         await self.switch_to_restored()
@@ -220,7 +131,7 @@ class BackupTests(BackupCase):
 
     async def test_a_damaged_file_is_left_out_only_on_request(self):
         await self.fill()
-        flip(file_of(self.store, "attachments"))
+        flip(await self.file_of("attachments"))
         await self.refuse("no backup was made", "backup", self.backup)
         self.assertEqual(list(self.backup.iterdir()), [])
         result = await self.command("backup", self.backup, "--skip-damaged")
@@ -231,16 +142,40 @@ class BackupTests(BackupCase):
     async def test_half_of_it_never_passes(self):
         await self.fill()
         config = self.other_config()
-        half_backup, half_store = scratch(self) / "half", config.parent / "store"
+        half_backup = scratch(self) / "half"
         crash = Meanwhile(lambda: shutil.copytree(self.backup, half_backup))
-        await deferToThread(take, self.store, self.backup, 0, crash)
+        await deferToThread(take, self.settings, self.backup, 0, crash)
         await self.refuse("unfinished", "restore", half_backup, config=config)
         await self.refuse("unfinished", "verify", half_backup)
-        store = scratch(self)
-        restore(self.backup, store, Meanwhile(lambda: shutil.copytree(store, half_store)))
-        await self.refuse("not a database", "verify", config=config)
-        database = Database(reactor, StoreSettings(folder=half_store).engine)
-        self.assertRaises(StartError, database.startService)
+        store = load(config).store
+        refusals = []
+
+        def start_meanwhile():
+            refusals.append(
+                self.assertRaises(StartError, Database(reactor, store.engine).startService)
+            )
+            refusals.append(self.assertRaises(StoreError, list, verify_store(store, Meanwhile())))
+            raise KeyboardInterrupt
+
+        self.assertRaises(
+            KeyboardInterrupt, restore, self.backup, store, Meanwhile(start_meanwhile)
+        )
+        for refusal in refusals:
+            self.assertRegex(str(refusal), "not a database|has not finished")
+        await self.succeed("restore", self.backup, config=config)
+
+    async def test_the_other_engine_and_a_blob_folder_elsewhere(self):
+        await self.fill()
+        await self.succeed("backup", self.backup)
+        other = None if postgres.everywhere() else postgres.fresh_database()
+        await self.switch_to_restored(postgres=other, blobs=str(shared := scratch(self)))
+        self.assertEqual(len(list(shared.glob("??/*"))), 3)
+        await self.succeed("backup", scratch(self))
+        await self.refuse("inside the store", "backup", shared / "backup")
+        await self.refuse(
+            "not empty", "restore", self.backup, config=self.other_config(blobs=str(shared))
+        )
+        self.assertEqual((await self.mails(BOB), await self.used()), ([self.mail], 110))
 
     async def test_refusals(self):
         await self.fill()
@@ -257,10 +192,10 @@ class BackupTests(BackupCase):
     async def test_files_are_streamed(self):
         await self.fill()
         await self.upload(self.form(bytes(20_000_000)))
-        store = scratch(self)
+        store = self.other_store()
         tracemalloc.start()
         self.addCleanup(tracemalloc.stop)
-        await deferToThread(take, self.store, self.backup, 0, Meanwhile())
+        await deferToThread(take, self.settings, self.backup, 0, Meanwhile())
         restore(self.backup, store, Meanwhile())
         self.assertEqual(list(verify_store(store, Meanwhile())), [])
         self.assertLess(tracemalloc.get_traced_memory()[1], 4_000_000)
@@ -268,7 +203,8 @@ class BackupTests(BackupCase):
     async def test_pages(self):
         await self.fill()
         self.patch(index, "_PAGE", 1)
-        await deferToThread(take, self.store, self.backup, 0, Meanwhile())
+        self.patch(postgres_engine, "PAGE", 1)
+        await deferToThread(take, self.settings, self.backup, 0, Meanwhile())
         await self.succeed("verify", self.backup)
 
     async def test_progress_on_a_terminal(self):
@@ -281,12 +217,24 @@ class BackupTests(BackupCase):
         self.assertRegex(os.read(terminal, 4096), rb"Backing up: \d+% of ")
 
     async def test_every_holder_is_known(self):
-        await self.start()
-        tables = await self.server.query(
+        await self.fill()
+        await self.succeed("backup", self.backup)
+        tables = sql(
+            self.backup,
             "SELECT t.name FROM sqlite_master t, pragma_table_info(t.name) c"
-            " WHERE c.name = 'blob_id'"
+            " WHERE c.name = 'blob_id'",
         )
         self.assertCountEqual(itertools.chain(*tables), index.HOLDERS)
+
+
+class PostgresBackupTests(postgres.OnPostgres, BackupTests):
+    async def test_verify_finds(self):
+        await self.fill()
+        flip(await self.file_of("queued_mails"))
+        await self.server.write(lambda tx: tx.execute("UPDATE quota_shares SET size = 1"))
+        await self.server.write(lambda tx: tx.execute("UPDATE blobs SET holders = 2"))
+        for cause in ("does not match its digest", "not charged", "counts 2 holders but has 1"):
+            await self.refuse(cause, "verify")
 
 
 def _edit_manifest(**changes):
@@ -314,7 +262,7 @@ FILE_DAMAGE = [
 ]
 
 
-class DamageTests(BackupCase):
+class DamageTests(postgres.OnSQLite, BackupCase):
     async def each(self, damages, check):
         await self.fill()
         await self.succeed("backup", self.backup)

@@ -16,7 +16,7 @@ from kimfd.epa.settings import EPASettings
 from kimfd.epa.system import System
 from kimfd.settings import Server
 from kimfd.store.database import Database
-from kimfd.store.sqlite import SQLite
+from tests.support import postgres
 from tests.support.hosts import HostCase, scratch
 
 ERIKA, MAX = "X110000001", "X110000002"
@@ -27,7 +27,7 @@ TABLES = ("epa_devices", "epa_activations", "epa_device_links", "epa_mails")
 class DeviceCase(HostCase):
     async def setUp(self):
         HostCase.setUp(self)
-        self.database = Database(reactor, SQLite(scratch(self) / "store.db"))
+        self.database = Database(reactor, postgres.engine(scratch(self)))
         self.database.startService()
         self.addCleanup(self.database.stopService)
         settings = EPASettings(

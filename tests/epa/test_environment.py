@@ -12,7 +12,7 @@ from kimfd.pki.issuer import CertificateAuthority, KeyType, distinguished_name
 from kimfd.services import StartError
 from kimfd.settings import SettingError
 from kimfd.store.database import Database
-from kimfd.store.sqlite import SQLite
+from tests.support import postgres
 from tests.support.epa_system import SETTINGS
 from tests.support.hosts import scratch
 from tests.support.needs import shared
@@ -49,8 +49,8 @@ class TrustTests(TestCase):
 
 
 class StampTests(TestCase):
-    async def starts(self, file, environment):
-        database = Database(reactor, SQLite(file))
+    async def starts(self, folder, environment):
+        database = Database(reactor, postgres.engine(folder))
         database.startService()
         try:
             stamp = Stamp(database, environment)
@@ -61,9 +61,9 @@ class StampTests(TestCase):
 
     async def test_a_store_stays_with_its_first_environment(self):
         for own, other in [("PU", "RU/TU"), ("RU/TU", "PU")]:
-            file = scratch(self) / "index.sqlite"
-            self.assertTrue(await self.starts(file, own))
+            folder = scratch(self)
+            self.assertTrue(await self.starts(folder, own))
             with self.assertRaises(StartError) as caught:
-                await self.starts(file, other)
+                await self.starts(folder, other)
             self.assertIn(f"the store belongs to {own},", str(caught.exception))
-            self.assertTrue(await self.starts(file, own))
+            self.assertTrue(await self.starts(folder, own))

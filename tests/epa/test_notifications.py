@@ -27,7 +27,7 @@ from kimfd.sandbox.mailsink import MailSink
 from kimfd.sandbox.tcp import TCPServer
 from kimfd.settings import Server, SettingError
 from kimfd.store.database import Database
-from kimfd.store.sqlite import SQLite
+from tests.support import postgres
 from tests.support.hosts import DOMAIN, HostCase, eventually, pki, scratch
 
 KVNR, ERIKA = "X110000001", "erika@example.org"
@@ -100,7 +100,7 @@ class Dialogue(LineOnlyReceiver):
 class NotifierCase(HostCase):
     async def setUp(self):
         HostCase.setUp(self)
-        self.database = self.started(Database(reactor, SQLite(scratch(self) / "store.db")))
+        self.database = self.started(Database(reactor, postgres.engine(scratch(self))))
         await self.database.write(lambda tx: records.create(tx, KVNR, ERIKA, 0))
 
     def started(self, service):

@@ -1,6 +1,7 @@
 """250 follows the fsync, and a failure leaves nothing half stored."""
 
 import errno
+import fcntl
 import os
 import stat
 
@@ -8,13 +9,14 @@ from twisted.internet.defer import DeferredList
 
 from kimfd.store import folder, schema
 from kimfd.store.errors import StoreError
-from kimfd.store.folder import BlobFolder
+from kimfd.store.folder import BlobFolder, NewFile
 from kimfd.store.sqlite import SQLiteConnection
+from tests.support import postgres
 from tests.support.hosts import ALICE, BOB, CAROL, HostCase, eventually
 from tests.support.mails import kim_mail
 
 
-class DurabilityTests(HostCase):
+class SQLiteTests(postgres.OnSQLite, HostCase):
     async def test_the_file_and_its_name_are_on_disk_before_the_index_knows_them(self):
         provider = await self.provider()
         steps, fsync, execute = [], os.fsync, SQLiteConnection.execute
@@ -36,6 +38,19 @@ class DurabilityTests(HostCase):
         self.assertEqual(steps, [file.stat().st_size, "folder", ("index", 2)])
         self.assertEqual(stat.S_IMODE(file.stat().st_mode), 0o600)
 
+    async def test_a_full_index(self):
+        provider = await self.provider()
+        await provider.write(lambda tx: tx.one("PRAGMA max_page_count = 1"))
+        client = await provider.smtp(ALICE)
+        replies = [await client.send(kim_mail(ALICE, BOB), ALICE, BOB, CAROL) for _ in range(40)]
+        accepted = sum(reply.startswith("250") for reply in replies)
+        self.assertStarts(replies[-1], "452 4.3.1")
+        self.assertEqual(len(provider.files()), accepted)
+        for user in (BOB, CAROL):
+            self.assertEqual(await (await provider.pop3(user)).count(), accepted)
+
+
+class DurabilityTests(HostCase):
     async def assertRefusedCleanly(self, provider, reply, mend):
         client = await provider.smtp(ALICE)
         for size in (1000, 2_000_000):
@@ -75,17 +90,6 @@ class DurabilityTests(HostCase):
         self.assertStarts(await provider.send(broken, ALICE, BOB), "554")
         await self.assertRefusedCleanly(provider, "452 4.3.1", mend)
 
-    async def test_a_full_index(self):
-        provider = await self.provider()
-        await provider.write(lambda tx: tx.one("PRAGMA max_page_count = 1"))
-        client = await provider.smtp(ALICE)
-        replies = [await client.send(kim_mail(ALICE, BOB), ALICE, BOB, CAROL) for _ in range(40)]
-        accepted = sum(reply.startswith("250") for reply in replies)
-        self.assertStarts(replies[-1], "452 4.3.1")
-        self.assertEqual(len(provider.files()), accepted)
-        for user in (BOB, CAROL):
-            self.assertEqual(await (await provider.pop3(user)).count(), accepted)
-
     async def test_a_start_clears_what_a_crash_left_and_nothing_else(self):
         provider = await self.provider()
         await provider.send(kim_mail(ALICE, BOB), ALICE, BOB)
@@ -103,6 +107,41 @@ class DurabilityTests(HostCase):
         under_way.append(b"another process is writing this").close()
         await provider.restart()
         self.assertEqual(sorted(f.name for f in provider.files()), [accepted.name, under_way.id])
+        self.assertEqual(len(await provider.fetch(BOB)), 1)
+
+    async def test_what_a_dead_process_left_goes_without_a_restart(self):
+        provider = await self.provider()
+        leftovers = provider.host.store.leftovers.job
+        await leftovers.idle()
+        other = BlobFolder(provider.host.config.store.blob_folder)
+        self.assertEqual(other.open(lambda _: None), [])
+        other.new_file().seal(b"not committed")
+        for files, then in ((2, other._unlock), (0, other.close)):
+            self.clock.advance(60)
+            await leftovers.idle()
+            self.assertEqual(len(provider.files()), files)
+            then()
+
+    async def test_a_host_that_was_taken_for_dead_accepts_no_mail_without_its_file(self):
+        provider = await self.provider()
+        store, seal = provider.host.store, NewFile.seal
+        await store.leftovers.job.idle()
+        other, dead = BlobFolder(provider.host.config.store.blob_folder), []
+        self.addCleanup(other.close)
+
+        def seal_and_lose_the_lock(file, last):
+            patch.restore()
+            seal(file, last)
+            fcntl.flock(store._folder._lock, fcntl.LOCK_UN)
+            dead.extend(other.open(store.leftovers._settle))
+
+        patch = self.patch(NewFile, "seal", seal_and_lose_the_lock)
+        self.assertStarts(await provider.send(kim_mail(ALICE, BOB), ALICE, BOB), "451")
+        self.assertEqual(dead, [store._folder.process_id])
+        self.clock.advance(60)
+        await store.leftovers.job.idle()
+        self.assertStarts(await provider.send(kim_mail(ALICE, BOB), ALICE, BOB), "250")
+        self.assertEqual(other.clear_dead(store.leftovers._settle), [])
         self.assertEqual(len(await provider.fetch(BOB)), 1)
 
     async def test_a_start_removes_files_whose_deletion_was_cut_off(self):
@@ -146,3 +185,11 @@ class DatabaseTests(HostCase):
         self.addCleanup(connection.close)
         self.assertRaises(StoreError, schema.migrate, connection)
         self.assertEqual(await provider.query("SELECT count(*) FROM accounts"), [(3,)])
+
+
+class PostgresDurabilityTests(postgres.OnPostgres, DurabilityTests):
+    pass
+
+
+class PostgresDatabaseTests(postgres.OnPostgres, DatabaseTests):
+    pass

@@ -7,15 +7,19 @@ from twisted.internet.threads import deferToThread
 from kimfd.accountmanager import certificates, intents
 from kimfd.accounts import absence, lockout, records, retirement, vouchers
 from kimfd.accounts.address import Address
+from kimfd.config import load
 from kimfd.epa import audit
 from kimfd.epa.authz import keys
 from kimfd.epa.authz import records as epa_records
 from kimfd.epa.devices import links, registry
 from kimfd.epa.notifications import outbox
+from kimfd.store.backup.move import move
 from kimfd.store.schema import migrate
 from kimfd.store.service import StoreSettings
 from tests.store import formats
 from tests.store.formats import ATTACHMENT, KVNR, LINK_ID, NOW, TELEMATIK_ID
+from tests.support import postgres
+from tests.support.backups import Meanwhile
 from tests.support.hosts import (
     ALICE,
     BOB,
@@ -51,10 +55,17 @@ class FormatTests(KASCase):
             formats.load(fixture, store := scratch(self) / "store")
             self.assertEqual(self.schema(store), self.schema(scratch(self)), fixture.name)
 
+    def store_of(self, fixture):
+        formats.load(fixture, folder := scratch(self) / "store")
+        store = StoreSettings(folder=folder)
+        if postgres.everywhere():
+            old, store = store, StoreSettings(folder=folder, postgres=postgres.fresh_database())
+            move(old, store, Meanwhile())
+        return store
+
     def test_every_record_is_read(self):
         for fixture in FIXTURES:
-            formats.load(fixture, store := scratch(self) / "store")
-            with closing(StoreSettings(folder=store).engine.connect()) as connection:
+            with closing(self.store_of(fixture).engine.connect()) as connection:
                 migrate(connection)
                 with connection.writing() as tx:
                     self.read_accounts(tx)
@@ -93,7 +104,7 @@ class FormatTests(KASCase):
     def move_to_today(self, store):
         """The host needs today's clock for its certificates, and would expire the old data."""
         shift = int(self.clock.seconds()) - NOW
-        with closing(StoreSettings(folder=store).engine.connect()) as connection:
+        with closing(store.engine.connect()) as connection:
             migrate(connection)
             with connection.writing() as tx:
                 for table, column in [
@@ -107,12 +118,12 @@ class FormatTests(KASCase):
     async def serve(self, fixture):
         old, peer = scratch(self), Peer(self)
         formats.load(fixture, old / "store")
-        await self.succeed(write_config(old), "backup", old / "backup")
+        await self.succeed(write_config(old, store={"postgres": None}), "backup", old / "backup")
         kas = {"interface": "127.0.0.1", "port": 0, "verifier": "ca-file"}
         config = write_config(scratch(self), kas=kas, relay={"routes": {OTHER_DOMAIN: peer.route}})
         await self.succeed(config, "restore", old / "backup")
         await self.succeed(config, "verify")
-        self.move_to_today(config.parent / "store")
+        self.move_to_today(load(config).store)
         self.server = Provider(self, config)
         await eventually(lambda: peer.recipients == [DORA])
         [mail], [report] = await self.server.fetch(BOB), await self.server.fetch(ALICE)
@@ -121,3 +132,7 @@ class FormatTests(KASCase):
         answer = await self.get(f"/attachments/{self.version}/attachment/{LINK_ID}")
         self.assertEqual((answer.body, await self.used()), (ATTACHMENT, len(ATTACHMENT)))
         await self.succeed(config, "verify")
+
+
+class PostgresFormatTests(postgres.OnPostgres, FormatTests):
+    pass

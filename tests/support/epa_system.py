@@ -11,8 +11,8 @@ from kimfd.pki.cafile import CaFileVerifier
 from kimfd.services import Threads
 from kimfd.settings import Server
 from kimfd.store.database import Database
-from kimfd.store.sqlite import SQLite
 from kimfd.web.messages import Request
+from tests.support import postgres
 from tests.support.epa_client import AUDIENCE
 from tests.support.hosts import HostCase, pki, scratch
 from tests.support.web import Answer
@@ -55,7 +55,7 @@ class SystemCase(HostCase):
 
     def new_system(self, **settings):
         """Each has its own connections to the same store."""
-        database = Database(reactor, SQLite(self.folder / "store.sqlite"))
+        database = Database(reactor, postgres.engine(self.folder))
         threads = Threads(reactor, "xml", 2)
         for service in (database, threads):
             service.startService()

@@ -54,11 +54,6 @@ def scratch(case):
     return folder
 
 
-@functools.cache
-def _database_of(folder):
-    return postgres.fresh_database()
-
-
 def write_config(folder, domain=DOMAIN, **sections):
     """`sections` add to the keys of a working configuration; None drops a section."""
 
@@ -77,8 +72,10 @@ def write_config(folder, domain=DOMAIN, **sections):
     }
     for name, keys in sections.items():
         config[name] = None if keys is None else {**config.get(name, {}), **keys}
-    if postgres.everywhere() and config["store"] and "postgres" not in config["store"]:
-        config["store"]["postgres"] = _database_of(folder)
+    if store := config["store"]:
+        if postgres.everywhere() and "postgres" not in store:
+            store["postgres"] = postgres.database_of(folder)
+        config["store"] = {key: value for key, value in store.items() if value is not None}
     file = folder / "kimfd.toml"
     file.write_text(tomlkit.dumps({k: v for k, v in config.items() if v is not None}))
     return file

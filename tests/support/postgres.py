@@ -1,6 +1,6 @@
 """Debian's PostgreSQL on a free loopback port, started once for the whole run.
 
-With KIMFD_TEST_ENGINE=postgres, each host that `hosts.write_config` describes has its index there.
+With KIMFD_TEST_ENGINE=postgres, `hosts.write_config` and `engine` put every index there.
 """
 
 import atexit
@@ -12,12 +12,14 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 import psycopg
 
+from kimfd.store.service import StoreSettings
 from tests.support import needs
 
 PASSWORD = "open-sesame-4711"
@@ -35,8 +37,25 @@ _SETTINGS = {
 }
 
 
+_everywhere = os.environ.get("KIMFD_TEST_ENGINE") == "postgres"
+
+
 def everywhere():
-    return os.environ.get("KIMFD_TEST_ENGINE") == "postgres"
+    return _everywhere
+
+
+class OnPostgres:
+    """Mixed in before a test case, it sets the switch for that case."""
+
+    wanted = True
+
+    def setUp(self):
+        self.patch(sys.modules[__name__], "_everywhere", self.wanted)
+        return super().setUp()
+
+
+class OnSQLite(OnPostgres):
+    wanted = False
 
 
 class Server:
@@ -95,10 +114,11 @@ class Server:
         with psycopg.connect(self.conninfo("postgres"), autocommit=True) as connection:
             connection.execute(sql)
 
-    def create(self, options=""):
+    def create(self):
+        """A schema is as good as a database to kimfd, and is made in no time."""
         name = f"test{next(self._numbers)}"
-        self.run(f"CREATE DATABASE {name} {options}")
-        return self.conninfo(name)
+        self.run(f"CREATE SCHEMA {name}")
+        return f"{self.conninfo('postgres')} options=-csearch_path={name}"
 
     def _remove(self):
         self.stop()
@@ -119,3 +139,14 @@ def server():
 def fresh_database():
     """The value for `store.postgres` of a new, empty database. It lasts to the end of the run."""
     return server().create()
+
+
+@functools.cache
+def database_of(folder):
+    return fresh_database()
+
+
+def engine(folder):
+    """That of the switch. The same folder gives the same store."""
+    database = database_of(folder) if everywhere() else None
+    return StoreSettings(folder=folder, postgres=database).engine

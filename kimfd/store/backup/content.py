@@ -21,6 +21,8 @@ class Progress(Protocol):
 
     def advance(self, size: int) -> None: ...
 
+    def rows(self, done: int, total: int) -> None: ...
+
 
 @attrs.frozen
 class Fingerprint:

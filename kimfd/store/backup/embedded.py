@@ -26,6 +26,10 @@ def open_frozen(index: Path) -> Connection:
     return SQLiteConnection(sqlite3.connect(uri, uri=True, isolation_level=None))
 
 
+def in_memory() -> Connection:
+    return SQLiteConnection(sqlite3.connect(":memory:", isolation_level=None))
+
+
 def snapshot(index: Path, to: Path) -> None:
     """Copy in one reading transaction, which holds up no writer."""
     os.close(content.create(to))

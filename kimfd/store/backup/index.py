@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import attrs
 
-from kimfd.store import blobs
+from kimfd.store import blobs, schema
 from kimfd.store.backup.content import Damage, Fingerprint
 from kimfd.store.errors import StoreError
-from kimfd.store.schema import migrations
 from kimfd.store.sql import Connection, Transaction
 
 HOLDERS = ("mailbox", "queued_mails", "attachments")
@@ -60,9 +59,7 @@ class Entry:
 def store_format(connection: Connection) -> int:
     """Refuses a newer one."""
     with connection.reading() as tx:
-        [(found,)] = tx.all("SELECT coalesce(max(version), 0) FROM migrations")
-    check_format("store", found, max(migrations()))
-    return int(found)
+        return max(schema.versions(tx), default=0)
 
 
 def check_format(what: str, found: int, known: int) -> None:

@@ -6,16 +6,17 @@ from pathlib import Path
 
 from kimfd import __version__
 from kimfd.files import make_folder
-from kimfd.store.backup import content, embedded, index, manifest
+from kimfd.store.backup import content, embedded, index, live, manifest
 from kimfd.store.backup.content import Damage, Fingerprint, Progress
 from kimfd.store.backup.layout import INDEX, Layout, filling
 from kimfd.store.errors import StoreError, file_errors
 from kimfd.store.folder import BlobFolder
+from kimfd.store.service import StoreSettings
 from kimfd.store.sql import Connection
 
 
 def take(
-    store: Path,
+    store: StoreSettings,
     to: Path,
     now: int,
     progress: Progress,
@@ -26,18 +27,17 @@ def take(
     """Returns the number and the bytes of the blob files. A damaged one ends the backup, unless
     there is a `skip_damaged` to tell.
     """
-    if to.resolve().is_relative_to(store.resolve()):
+    source = live.layout(store)
+    if any(to.resolve().is_relative_to(each.resolve()) for each in (source.root, source.blobs)):
         raise StoreError(f"{to} is inside the store")
-    source = Layout(store)
-    with file_errors(), closing(embedded.open_existing(source.index)) as live:
-        index.store_format(live)
-        with filling(to) as target:
-            BlobFolder(target.blobs).check_room(source.index.stat().st_size)
-            embedded.snapshot(source.index, target.draft_index)
+    with file_errors(), closing(live.open_existing(store)) as current:
+        index.store_format(current)
+        with filling(Layout(to)) as target:
+            live.snapshot(store, current, target, progress)
             with closing(embedded.open_existing(target.draft_index)) as copy:
                 store_format = index.store_format(copy)
                 _trim(copy, attachments)
-                left_out = _copy_blobs(source, live, target, copy, progress, skip_damaged)
+                left_out = _copy_blobs(source, current, target, copy, progress, skip_damaged)
                 with copy.writing() as tx:
                     index.drop(tx, left_out)
                 totals = index.totals(copy)
@@ -63,7 +63,7 @@ def _trim(copy: Connection, attachments: bool) -> None:
 
 def _copy_blobs(
     source: Layout,
-    live: Connection,
+    current: Connection,
     target: Layout,
     copy: Connection,
     progress: Progress,
@@ -81,7 +81,7 @@ def _copy_blobs(
             content.copy(source.blob(entry.id), to, entry.expected, progress)
         except Damage as damage:
             # The server releases a blob before it removes the file, and never holds it again.
-            if index.is_held(live, entry.id):
+            if index.is_held(current, entry.id):
                 if skip_damaged is None:
                     raise
                 skip_damaged(damage)

@@ -5,17 +5,18 @@ from contextlib import closing
 from pathlib import Path
 
 from kimfd.store import blobs
-from kimfd.store.backup import content, embedded, index, manifest
+from kimfd.store.backup import content, embedded, index, live, manifest
 from kimfd.store.backup.content import Damage, Progress
 from kimfd.store.backup.layout import Layout
 from kimfd.store.errors import file_errors
+from kimfd.store.service import StoreSettings
 from kimfd.store.sql import Connection
+from kimfd.store.sqlite import SQLiteConnection
 
 
-def verify_store(root: Path, progress: Progress) -> Iterator[str]:
-    store = Layout(root)
-    with file_errors(), closing(embedded.open_existing(store.index)) as connection:
-        yield from _findings(store, connection, progress)
+def verify_store(store: StoreSettings, progress: Progress) -> Iterator[str]:
+    with file_errors(), closing(live.open_existing(store)) as connection:
+        yield from _findings(live.layout(store), connection, progress)
 
 
 def verify_backup(root: Path, progress: Progress) -> Iterator[str]:
@@ -34,8 +35,11 @@ def verify_backup(root: Path, progress: Progress) -> Iterator[str]:
 def _findings(store: Layout, connection: Connection, progress: Progress) -> Iterator[str]:
     index.store_format(connection)
     with connection.reading() as tx:
-        corrupt = embedded.structural_faults(tx)
-        findings = corrupt or embedded.broken_references(tx) + index.contradictions(tx)
+        # PostgreSQL looks after its pages and references itself.
+        sqlite = isinstance(tx, SQLiteConnection)
+        corrupt = embedded.structural_faults(tx) if sqlite else []
+        broken = embedded.broken_references(tx) if sqlite and not corrupt else []
+        findings = corrupt or broken + index.contradictions(tx)
     yield from findings
     if not corrupt:
         yield from _damaged_blobs(store, connection, progress)
