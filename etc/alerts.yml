@@ -33,3 +33,70 @@ groups:
         expr: increase(kimfd_connection_attempts_total{outcome="max_connections"}[10m]) > 0
         labels: {severity: warning}
         annotations: {summary: "The port {{ $labels.port }} turns connections away."}
+      - alert: KimfdWorkerMissing
+        expr: kimfd_workers < kimfd_workers_wanted
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: A worker does not answer or keeps dying; see the log.}
+      - alert: KimfdRequestsFailing
+        expr: rate(kimfd_refusals_total{cause=~"store|http_50[234]"}[5m]) > 0.1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The port {{ $labels.port }} fails requests through no fault of its clients."}
+      - alert: KimfdOCSPFailing
+        expr: >
+          sum without (outcome) (rate(kimfd_ocsp_checks_total{outcome="no_answer"}[10m]))
+          / sum without (outcome) (rate(kimfd_ocsp_checks_total{outcome!="cached"}[10m])) > 0.2
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "OCSP gives no usable answers, so clients are refused."}
+      - alert: KimfdDirectoryFailing
+        expr: >
+          sum without (outcome) (rate(kimfd_directory_calls_total{outcome="unavailable"}[15m]))
+          / sum without (outcome) (rate(kimfd_directory_calls_total[15m])) > 0.2
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The directory does not answer, so registrations and searches fail."}
+      - alert: KimfdHandshakesRefused
+        expr: >
+          sum without (outcome) (rate(kimfd_connection_attempts_total{outcome="certificate_refused"}[10m]))
+          > sum without (outcome) (rate(kimfd_connection_attempts_total{outcome="admitted"}[10m])) + 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The port {{ $labels.port }} refuses more certificates than it admits."}
+      - alert: KimfdPasswordGuessing
+        expr: rate(kimfd_refusals_total{cause=~"wrong_password|locked_out"}[10m]) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "More than one login a second fails on the port {{ $labels.port }}."}
+      - alert: KimfdLoginsSlow
+        expr: histogram_quantile(0.95, rate(kimfd_request_seconds_bucket{operation=~"handshake|AUTH|PASS"}[10m])) > 2.5
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.operation }} on the port {{ $labels.port }} takes seconds."}
+      - alert: KimfdRelaySlow
+        expr: >
+          sum without (le) (rate(kimfd_relay_seconds_bucket{le=~"600(\\.0)?"}[1h]))
+          / rate(kimfd_relay_seconds_count[1h]) < 0.95
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: Over 5 % of relayed mail takes more than ten minutes.}
+      - alert: KimfdReactorLagging
+        expr: rate(kimfd_reactor_lag_seconds_sum[5m]) / rate(kimfd_reactor_lag_seconds_count[5m]) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: The workers are overloaded; add workers or hosts.}
+      - alert: KimfdClockOff
+        expr: abs(kimfd_ntp_offset_seconds) > 0.3
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: The clock is off the TI's time by more than 0.3 seconds.}
+      - alert: KimfdNTPUnreachable
+        expr: kimfd_ntp_reachable == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: None of the TI's NTP servers answers.}
+      - alert: KimfdTraceIncomplete
+        expr: increase(kimfd_trace_dropped_total[1h]) > 0
+        labels: {severity: info}
+        annotations: {summary: The message trace has left events out.}

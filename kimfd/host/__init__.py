@@ -10,7 +10,8 @@ from twisted.logger import Logger
 from kimfd import config
 from kimfd.epa.gateway.environment import Stamp
 from kimfd.host.account_manager import add_account_manager
-from kimfd.host.base import Assignment, Foundations
+from kimfd.host.admin import add_admin
+from kimfd.host.base import HOUR, Assignment, Foundations
 from kimfd.host.epa import RecordSystem
 from kimfd.host.gateway import AccessGateway
 from kimfd.host.kas import add_kas
@@ -22,9 +23,6 @@ from kimfd.mail.relay.courier import Courier
 from kimfd.mail.relay.service import Relay
 from kimfd.mail.retention import Retention
 from kimfd.mail.settings import DialogueSettings, RelaySettings
-from kimfd.ops.admin import AdminPort, AdminSettings
-from kimfd.ops.monitor import Monitor
-from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.pki.verifier import PROVIDER_SERVER
 from kimfd.settings import SettingError
 
@@ -61,7 +59,7 @@ class Host(Foundations):
             if not self.listeners:
                 raise SettingError("", "nothing to run: add a section such as [smtp] or [pop3]")
             if self.config.admin:
-                self._add_admin(self.config.admin)
+                self.admin = add_admin(self, self.config.admin, self.office)
 
     def startService(self) -> None:
         of_gateway = [f"gateway: {w}" for w in self.access.warnings] if self.config.gateway else []
@@ -71,7 +69,8 @@ class Host(Foundations):
 
     def _add_mail(self) -> None:
         self.office = PostOffice(self.store, self.clock, self.config.delivery_rules)
-        self.add(self.office.scribe)
+        forget = functools.partial(self.add(self.office.scribe).forget, self.config.log.retention)
+        self.forgetting = self.chore("Forgetting the trace", HOUR, forget)
         sweep = Retention(self.store, self.clock, self.config.mail, self.office.meter).sweep
         self.retention = self.chore("Retention", retention.INTERVAL, sweep)
         if self.config.relay:
@@ -89,12 +88,6 @@ class Host(Foundations):
         name, clock = self.config.host.name, self.clock
         courier = Courier(self.store, self.resolver, dial, self.reactor, clock, name, section)
         self.relay = self.add(Relay(self.office, courier, self.reactor, clock, section))
-
-    def _add_admin(self, section: AdminSettings) -> None:
-        keepers = {n: v.keeper for n, v in self.verifiers.items() if isinstance(v, TSLVerifier)}
-        monitor = Monitor(self.store, self.listeners, keepers, self.certificates)
-        port = AdminPort(self.reactor, section, self.timing(60), monitor.faults, monitor.metrics)
-        self.admin = self.add(port)
 
     def _surroundings(self, section: DialogueSettings) -> Surroundings:
         return Surroundings(section, self.portal, self.timing(section.idle_timeout))

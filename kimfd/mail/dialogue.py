@@ -8,6 +8,7 @@ not read its replies is not read from.
 import base64
 import binascii
 from collections.abc import Awaitable, Callable
+from time import perf_counter
 from typing import ClassVar
 
 import attrs
@@ -17,6 +18,7 @@ from twisted.logger import Logger
 
 from kimfd.accounts.login import log_in
 from kimfd.accounts.records import Account
+from kimfd.mail.causes import cause_of
 from kimfd.mail.settings import DialogueSettings
 from kimfd.net.conversation import Conversation, Timing
 from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent
@@ -28,6 +30,8 @@ MAX_LINE = 4096
 """Room for the longest DSN parameters, and for AUTH with the longest address and password."""
 
 _LINGER = 5
+_TIMED = frozenset({"AUTH", "PASS", "DATA", "RETR", "QUIT"})
+"""The commands that wait for more than the reactor."""
 
 Handler = Callable[[str], Awaitable[None]]
 
@@ -86,6 +90,9 @@ class Dialogue(Conversation):
         self.say(reply)
         self.stream.close(linger)
 
+    def count_refusal(self, verb: str, reply: str) -> None:
+        self.meter.refuse(cause_of(reply), f"{verb}: {reply}" if verb else reply)
+
     async def log_in(self, user: bytes, password: bytes) -> Account:
         try:
             return await log_in(self.surroundings.portal, user, password)
@@ -140,24 +147,33 @@ class Dialogue(Conversation):
             raise
 
     async def _next_command(self) -> None:
+        verb = ""
         try:
+            await self.stream.next_request()
             # Latin-1 keeps each byte; only a POP3 password may be anything but ASCII.
             line = (await self.stream.read_line(MAX_LINE)).decode("latin-1")
-            verb, _, argument = line.partition(" ")
-            if not verb.isascii() or verb.upper() not in self.VERBS:
+            word, _, argument = line.partition(" ")
+            if not word.isascii() or word.upper() not in self.VERBS:
                 raise Rejected(self.REPLIES.unknown_command)
-            handler: Handler = getattr(self, f"on_{verb.upper()}")
+            verb, began = word.upper(), perf_counter()
+            handler: Handler = getattr(self, f"on_{verb}")
             await handler(argument)
+            if verb in _TIMED:
+                self.meter.observe(perf_counter() - began, "request", verb)
         except Rejected as rejection:
+            self.count_refusal(verb, str(rejection))
             self.failed_commands += 1
             self.say(str(rejection))
         except LineTooLong:
+            self.count_refusal(verb, f"A line is longer than {MAX_LINE} bytes")
             self.failed_commands += 1
             self.say(f"{self.REPLIES.line_too_long} Line longer than {MAX_LINE} bytes")
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))
             full = isinstance(error, StoreFull)
-            self.say(self.REPLIES.store_full if full else self.REPLIES.store_error)
+            reply = self.REPLIES.store_full if full else self.REPLIES.store_error
+            self.meter.refuse("store", f"{verb}: {reply}")
+            self.say(reply)
 
 
 class TurnAway(Conversation):

@@ -6,6 +6,8 @@ import attrs
 
 from kimfd.accounts.address import Address
 from kimfd.accounts.records import Account
+from kimfd.mail import trace
+from kimfd.mail.trace import Event, Kind
 from kimfd.store import blobs
 from kimfd.store.blobs import Blob
 from kimfd.store.sql import Transaction, new_id
@@ -15,6 +17,7 @@ from kimfd.store.sql import Transaction, new_id
 class Entry:
     id: str
     sender: str
+    digest: int | None
     blob: Blob
 
     @property
@@ -28,12 +31,18 @@ class Entry:
 
 
 def put(
-    tx: Transaction, owner: Account, blob: Blob, sender: Address | None, now: int, expires_at: int
+    tx: Transaction,
+    owner: Account,
+    blob: Blob,
+    sender: Address | None,
+    now: int,
+    expires_at: int,
+    digest: int | None = None,
 ) -> None:
     tx.execute(
-        "INSERT INTO mailbox (id, account_id, blob_id, sender, received_at, expires_at)"
-        " VALUES (?,?,?,?,?,?)",
-        *(new_id(), owner.id, blob.id, str(sender or ""), now, expires_at),
+        "INSERT INTO mailbox (id, account_id, blob_id, sender, received_at, expires_at,"
+        " message_digest) VALUES (?,?,?,?,?,?,?)",
+        *(new_id(), owner.id, blob.id, str(sender or ""), now, expires_at, digest),
     )
     blobs.hold(tx, blob.id)
 
@@ -41,11 +50,12 @@ def put(
 def entries(tx: Transaction, owner: Account, now: int) -> list[Entry]:
     """Oldest first."""
     rows = tx.all(
-        f"SELECT mailbox.id, sender, {blobs.COLUMNS} FROM mailbox JOIN blobs ON blobs.id = blob_id"
+        f"SELECT mailbox.id, sender, message_digest, {blobs.COLUMNS}"
+        " FROM mailbox JOIN blobs ON blobs.id = blob_id"
         " WHERE account_id = ? AND expires_at > ? ORDER BY mailbox.id",
         *(owner.id, now),
     )
-    return [Entry(entry_id, sender, Blob(*blob)) for entry_id, sender, *blob in rows]
+    return [Entry(row[0], row[1], row[2], Blob(*row[3:])) for row in rows]
 
 
 def expired(tx: Transaction, now: int, limit: int) -> list[str]:
@@ -60,11 +70,17 @@ def oldest(tx: Transaction, owner: Account, limit: int) -> list[str]:
     return [entry_id for (entry_id,) in rows]
 
 
-def delete(tx: Transaction, entry_ids: Iterable[str]) -> int:
+def delete(tx: Transaction, entry_ids: Iterable[str], why: Kind, now: int) -> int:
     """How many there were. One that another session has deleted first is passed over."""
-    count = 0
+    sql = (
+        "DELETE FROM mailbox WHERE id = ? RETURNING blob_id, message_digest, sender,"
+        " (SELECT address_key FROM accounts WHERE accounts.id = account_id)"
+    )
+    events = []
     for entry_id in entry_ids:
-        if row := tx.one("DELETE FROM mailbox WHERE id = ? RETURNING blob_id", entry_id):
-            blobs.release(tx, row[0])
-            count += 1
-    return count
+        if row := tx.one(sql, entry_id):
+            blob_id, digest, sender, owner = row
+            blobs.release(tx, blob_id)
+            events.append(Event(now, blob_id, digest, sender or "<>", owner, why))
+    trace.add(tx, events)
+    return len(events)

@@ -10,6 +10,9 @@ from kimfd.compose import plain_mail
 from kimfd.mail import mailbox
 from kimfd.mail.delivery import Delivery, Rules
 from kimfd.mail.message import Mail
+from kimfd.mail.scribe import Scribe
+from kimfd.mail.trace import Event, Kind
+from kimfd.meter import Meter
 from kimfd.store import blobs
 from kimfd.store.blobs import Blob
 from kimfd.store.service import Store
@@ -28,6 +31,8 @@ class PostOffice:
         self.settings = rules.settings
         self.on_queued: Callable[[str], None] | None = None
         """Set by the relay, to be told of each domain for which mail has entered the queue."""
+        self.meter = Meter(*(("mails", kind) for kind in Kind), ("trace_dropped",))
+        self.scribe = Scribe(store, clock, self.meter)
         self._clock = clock
         self._rules = rules
 
@@ -71,14 +76,24 @@ class PostOffice:
         mailbox.put(tx, account, blob, None, now, now + self.settings.generated_retention)
 
     def _announce(self, delivery: Delivery) -> None:
+        for seconds in delivery.relay_times:
+            self.meter.observe(seconds, "relay")
         for event in delivery.events:
+            if event.kind is Kind.REFUSED:  # the intake tells of all refusals
+                continue
+            self.meter.count("mails", event.kind)
             log.info(
                 "Mail {id} from {sender} to {recipient} {result}",
                 id=event.mail_id,
                 sender=event.sender,
                 recipient=event.recipient,
-                result=event.result,
+                result=_result(event),
             )
         if self.on_queued is not None:
             for domain in delivery.queued_domains:
                 self.on_queued(domain)
+
+
+def _result(event: Event) -> str:
+    gap = ": " if event.detail[:1].isdigit() else " "
+    return f"{event.kind}{gap}{event.detail}".rstrip()

@@ -17,11 +17,12 @@ from kimfd.mail import mailbox
 from kimfd.mail.dialogue import Dialogue, Rejected, Replies, Surroundings, TurnAway
 from kimfd.mail.dots import DotStuffer, TopFilter
 from kimfd.mail.mailbox import Entry
+from kimfd.mail.office import PostOffice
+from kimfd.mail.trace import Event, Kind
 from kimfd.net.gate import VerifiedAddress
 from kimfd.net.stream import Interrupted, PeerSilent
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.store.errors import BlobGone, StoreError
-from kimfd.store.service import Store
 from kimfd.store.transfer import Download
 
 log = Logger()
@@ -52,9 +53,11 @@ class POP3Server(Dialogue, pop3.POP3):
         bad_login="-ERR [AUTH] Login refused:",
     )
 
-    def __init__(self, surroundings: Surroundings, store: Store) -> None:
+    def __init__(self, surroundings: Surroundings, office: PostOffice) -> None:
         Dialogue.__init__(self, surroundings)
-        self._store = store
+        self._office = office
+        self._store = office.store
+        self._fetched: set[str] = set()
         self._user: bytes | None = None
         self._account: Account | None = None
         self._entries: list[Entry] = []
@@ -106,12 +109,7 @@ class POP3Server(Dialogue, pop3.POP3):
         entry = self._entry(rest)
         if await self._send(entry, top=None):
             self.failed_commands = 0
-            log.info(
-                "Mail {id} from {sender} to {recipient} fetched",
-                id=entry.blob.id,
-                sender=entry.sender or "<>",
-                recipient=self._logged_in().address.text,
-            )
+            self._note_fetch(entry)
 
     async def on_TOP(self, rest: str) -> None:
         number, _, lines = rest.strip().partition(" ")
@@ -137,12 +135,32 @@ class POP3Server(Dialogue, pop3.POP3):
         reply = "+OK Goodbye"
         if self._deleted:
             try:
-                await self._store.database.write(lambda tx: mailbox.delete(tx, self._deleted))
+                now = self._office.now()
+                count = await self._store.database.write(
+                    lambda tx: mailbox.delete(tx, self._deleted, Kind.DELETED, now)
+                )
+                self._office.meter.count("mails", Kind.DELETED, by=count)
                 self._store.collector.wake()
             except StoreError as error:
                 log.error("The store failed: {cause}", cause=str(error))
                 reply = "-ERR [SYS/TEMP] Storage is unavailable, nothing was deleted"
         self.hang_up(reply, linger=self.stream.patience)
+
+    def _note_fetch(self, entry: Entry) -> None:
+        office, sender, owner = self._office, entry.sender or "<>", self._logged_in().address.text
+        log.info(
+            "Mail {id} from {sender} to {recipient} fetched",
+            id=entry.blob.id,
+            sender=sender,
+            recipient=owner,
+        )
+        self.meter.count("bytes", "out", by=entry.size)
+        office.meter.count("mails", Kind.FETCHED)
+        if entry.id not in self._fetched:
+            self._fetched.add(entry.id)
+            office.scribe.note(
+                Event(office.now(), entry.blob.id, entry.digest, sender, owner, Kind.FETCHED)
+            )
 
     def _before_login(self) -> None:
         if self._account is not None:
@@ -218,12 +236,12 @@ def _number(text: str, what: str) -> int:
 
 
 class POP3Factory(ServerFactory[Any]):
-    def __init__(self, surroundings: Surroundings, store: Store) -> None:
+    def __init__(self, surroundings: Surroundings, office: PostOffice) -> None:
         self._surroundings = surroundings
-        self._store = store
+        self._office = office
 
     def buildProtocol(self, addr: Any) -> POP3Server:
-        return POP3Server(self._surroundings, self._store)
+        return POP3Server(self._surroundings, self._office)
 
     def turn_away(self, addr: VerifiedAddress) -> TurnAway:
         return TurnAway(self._surroundings, POP3Server.REPLIES.busy)

@@ -13,6 +13,7 @@ from kimfd.mail.dialogue import Dialogue, Rejected, Replies, Surroundings, TurnA
 from kimfd.mail.envelope import Envelope, Recipient
 from kimfd.mail.intake import Intake, Origin
 from kimfd.mail.parameters import parse_mail, parse_rcpt
+from kimfd.mail.trace import Event, Kind
 from kimfd.net.gate import VerifiedAddress
 from kimfd.pki.verifier import CLIENT_MODULE, PROVIDER_CLIENT
 
@@ -94,6 +95,7 @@ class SMTPServer(Dialogue, smtp.ESMTP):
             raise Rejected("503 5.5.1 Say EHLO or HELO first")
         if self._envelope is not None:
             raise Rejected("503 5.5.1 A mail is under way; finish it or say RSET")
+        envelope = None
         try:
             envelope, size = parse_mail(rest)
             self._check_sender(envelope.sender)
@@ -103,6 +105,11 @@ class SMTPServer(Dialogue, smtp.ESMTP):
         except Rejected as rejection:
             user = self._account.address.text if self._account else "a peer without login"
             log.warn("MAIL of {user} refused: {cause}", user=user, cause=str(rejection))
+            # Without a login, anyone could write into the trace under any name.
+            if self._account:
+                self._trace_refusal(user, "", rejection)
+            elif self._from_provider and envelope:
+                self._trace_refusal(str(envelope.sender or "<>"), "", rejection)
             raise
         self._envelope = envelope
         self.say("250 2.1.0 Sender accepted")
@@ -110,12 +117,14 @@ class SMTPServer(Dialogue, smtp.ESMTP):
     async def on_RCPT(self, rest: str) -> None:
         if self._envelope is None:
             raise Rejected("503 5.5.1 Say MAIL first")
+        recipient = None
         try:
             recipient = parse_rcpt(rest, self._office.postmaster)
             self._check_recipient(recipient.address)
         except Rejected as rejection:
             sender = str(self._envelope.sender or "<>")
             log.warn("RCPT of {sender} refused: {cause}", sender=sender, cause=str(rejection))
+            self._trace_refusal(sender, recipient.address.text if recipient else "", rejection)
             raise
         if len(self._recipients) >= (limit := self._office.settings.max_recipients):
             self.say(f"452 4.5.3 More than {limit} recipients; send the rest in another mail")
@@ -132,9 +141,12 @@ class SMTPServer(Dialogue, smtp.ESMTP):
         self.say("354 Send the mail, ended by <CRLF>.<CRLF>")
         origin = Origin(self._name, self._client.tcp.host, self._from_provider)
         reply = await self._intake.receive(self.stream, envelope, origin)
+        if reply.refusal and (reply.last or reply.accepted):
+            self.count_refusal("DATA", reply.refusal)
         if reply.last:
             self.hang_up(reply.text)
         elif reply.accepted:
+            self.meter.count("bytes", "in", by=reply.size)
             self.failed_commands = 0
             self.say(reply.text)
         else:
@@ -169,6 +181,12 @@ class SMTPServer(Dialogue, smtp.ESMTP):
     def _reset(self) -> None:
         self._envelope = None
         self._recipients = {}
+
+    def _trace_refusal(self, sender: str, recipient: str, rejection: Rejected) -> None:
+        origin = Origin("", self._client.tcp.host, self._from_provider)
+        event = Event(self._office.now(), "", None, sender, recipient, Kind.REFUSED, str(rejection))
+        self._office.meter.count("mails", Kind.REFUSED)
+        self._office.scribe.note_refusal(origin.peer(sender), [event])
 
     def _check_sender(self, sender: Address | None) -> None:
         domains = self._office.domains

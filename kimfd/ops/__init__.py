@@ -1,1 +1,1 @@
-"""What keeps a host running: logs and their retention."""
+"""What keeps a host running: logs, health, metrics and the console."""

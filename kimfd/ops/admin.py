@@ -1,68 +1,75 @@
-"""The admin port: liveness, readiness and metrics, in plain HTTP on loopback."""
+"""The admin port: liveness, readiness, metrics and the console, in plain HTTP."""
 
 import ipaddress
-from collections.abc import Awaitable, Callable
+from pathlib import Path
 from typing import Any
 
 import attrs
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
-from twisted.internet.error import CannotListenError
 from twisted.internet.protocol import Factory
+from twisted.logger import Logger
 from twisted.protocols.policies import WrappingFactory
 
 from kimfd.net.conversation import Timing
 from kimfd.net.gate import VerifiedAddress
-from kimfd.services import StartError
+from kimfd.net.ports import Ports
+from kimfd.ops import access, metrics
+from kimfd.ops.monitor import Monitor
 from kimfd.settings import IPAddress, Port, SettingError
-from kimfd.web.messages import Request, Response, json_response
+from kimfd.web.messages import Handler, HTTPError, Request, Response, json_response
 from kimfd.web.server import Site
 
+log = Logger()
+
 _MAX_DISCARDED = 4096
+_MAX_CONNECTIONS = 256
 
 
 @attrs.frozen(kw_only=True)
 class AdminSettings:
     port: Port = Port(9464)
     interface: IPAddress = IPAddress("127.0.0.1")
+    token_file: Path | None = None
+    explain_refusals: bool = False
 
     def __attrs_post_init__(self) -> None:
-        if not ipaddress.ip_address(self.interface).is_loopback:
-            raise SettingError("interface", "must be a loopback address: this port has no login")
+        if self.token_file is None and not ipaddress.ip_address(self.interface).is_loopback:
+            raise SettingError("token_file", "is missing, and an interface off loopback needs it")
 
 
 class AdminPort(Service):
-    """`faults` says why the host cannot do its work; `metrics` gives Prometheus's text format."""
-
     def __init__(
         self,
-        reactor: Any,
+        ports: Ports,
         settings: AdminSettings,
         timing: Timing,
-        faults: Callable[[], Awaitable[list[str]]],
-        metrics: Callable[[], Awaitable[bytes]],
+        monitor: Monitor,
+        console: Handler,
     ) -> None:
-        self._reactor = reactor
+        self._ports = ports
         self._settings = settings
-        self._faults = faults
-        self._metrics = metrics
-        self._factory = WrappingFactory(_Plain(Site(self._answer, timing, _MAX_DISCARDED)))
-        self._factory.noisy = False
+        self._token = access.read_token(settings.token_file) if settings.token_file else None
+        self._monitor = monitor
+        self._console = console
+        self._factory = _Limited(_Plain(Site(self._answer, timing, _MAX_DISCARDED)))
         self._port: Any = None
 
     @property
     def port(self) -> int:
         return int(self._port.getHost().port)
 
+    def privilegedStartService(self) -> None:
+        if self._port is None:
+            interface, port = self._settings.interface, self._settings.port
+            self._port = self._ports.listen("admin", interface, port, self._factory)
+
     def startService(self) -> None:
-        port, interface = self._settings.port, self._settings.interface
-        try:
-            self._port = self._reactor.listenTCP(port, self._factory, interface=interface)
-        except CannotListenError as error:
-            cause = error.socketError.strerror
-            raise StartError(f"admin cannot listen on {interface} port {port}: {cause}") from error
+        self.privilegedStartService()
         Service.startService(self)
+        where = f"{self._settings.interface} port {self.port}"
+        log.info("{title} listens on {where}", title="admin", where=where)
 
     def stopService(self) -> Deferred[Any]:
         Service.stopService(self)
@@ -74,16 +81,28 @@ class AdminPort(Service):
         return DeferredList(waits)
 
     async def _answer(self, request: Request) -> Response:
+        try:
+            access.admit(request, self._token)
+        except HTTPError as error:
+            response = json_response(error.status, {"message": str(error)})
+            return attrs.evolve(response, fields=[*response.fields, *error.headers.items()])
         match request.method, request.path:
             case "GET" | "HEAD", "/livez":
                 return json_response(200, {"alive": True})
             case "GET" | "HEAD", "/readyz":
-                faults = await self._faults()
+                faults = await self._monitor.faults()
                 return json_response(503 if faults else 200, {"faults": faults})
             case "GET" | "HEAD", "/metrics":
                 fields = [("Content-Type", CONTENT_TYPE_PLAIN_0_0_4)]
-                return Response(200, fields, await self._metrics())
-        return json_response(404, {"message": "this port serves GET /livez, /readyz and /metrics"})
+                return Response(200, fields, metrics.exposition(await self._monitor.state()))
+        return await self._console(request)
+
+
+class _Limited(WrappingFactory[Any]):
+    noisy = False
+
+    def buildProtocol(self, addr: Any) -> Any:
+        return super().buildProtocol(addr) if len(self.protocols) < _MAX_CONNECTIONS else None
 
 
 class _Plain(Factory[Any]):

@@ -1,93 +1,118 @@
-"""How a host is doing. Labels come from the configuration alone, never from a peer."""
+"""How a host is doing, over all its workers."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import attrs
 from cryptography import x509
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from twisted.internet.interfaces import IReactorTime
 
-from kimfd.net.listener import Listener
-from kimfd.pki.errors import Refused
+from kimfd.crew import Crew
+from kimfd.meter import Series
+from kimfd.ops.history import History
+from kimfd.ops.probe import KEPT_REFUSALS, TOPIC, Report
 from kimfd.pki.tsl.keeper import Keeper
 from kimfd.store.errors import StoreError
 from kimfd.store.service import Store
-from kimfd.store.sql import Transaction
+
+_QUEUE = "SELECT count(*), min(arrived_at) FROM queued_mails"
 
 
 @attrs.frozen
+class Refusal:
+    at: float
+    port: str
+    cause: str
+    words: str
+
+
+@attrs.frozen(kw_only=True)
+class State:
+    """None stands for what cannot be told just now."""
+
+    faults: list[str]
+    totals: Mapping[Series, float]
+    connections: Mapping[str, int]
+    workers: int
+    workers_wanted: int
+    memory: int
+    queued: int | None
+    oldest_queued: int | None
+    free_space: int | None
+    trust_lists: Mapping[str, float]
+    certificates: Mapping[str, float]
+    checks_clock: bool
+    clock_offset: float | None
+
+
+@attrs.define
 class Monitor:
     store: Store
-    listeners: Mapping[str, Listener]
+    crew: Crew
+    clock: IReactorTime
     keepers: Mapping[str, Keeper]
     certificates: Mapping[str, x509.Certificate]
     """By their keys in the configuration."""
+    clock_offset: Callable[[], float | None] | None
+    history: History = attrs.field(init=False, factory=History)
+    refusals: deque[Refusal] = attrs.field(init=False, factory=lambda: deque(maxlen=KEPT_REFUSALS))
+    _totals: dict[Series, float] = attrs.field(init=False, factory=lambda: defaultdict(float))
+
+    async def gather(self) -> list[Report]:
+        reports: list[Report] = await self.crew.ask_all(TOPIC)
+        counts = [(tuple(series), n) for report in reports for series, n in report["counts"]]
+        for series, count in counts:
+            self._totals[series] += count
+        self.history.add(self.clock.seconds(), counts)
+        refusals = [Refusal(*fields) for report in reports for fields in report["refusals"]]
+        self.refusals += sorted(refusals, key=lambda refusal: refusal.at)
+        return reports
+
+    async def sample(self) -> None:
+        await self.gather()
 
     async def faults(self) -> list[str]:
         """Empty while the host can do its work."""
-        found = [f"{name}: is closed" for name, each in self.listeners.items() if not each.is_open]
+        return await self._faults(await self.gather())
+
+    async def state(self) -> State:
+        reports = await self.gather()
+        faults = await self._faults(reports)
+        queued = oldest = free = None
+        with suppress(StoreError):  # the faults tell of it, and the rest is still worth having
+            free = await self.store.free_space()
+            [(queued, oldest)] = await self.store.database.read(lambda tx: tx.all(_QUEUE))
+        connections: Counter[str] = Counter()
+        for report in reports:
+            connections.update(report["connections"])
+        return State(
+            faults=faults,
+            totals=dict(self._totals),
+            connections=connections,
+            workers=len(reports),
+            workers_wanted=self.crew.size,
+            memory=sum(report["memory"] for report in reports),
+            queued=queued,
+            oldest_queued=oldest,
+            free_space=free,
+            trust_lists={
+                name: keeper.state.trust_list.next_update.timestamp()
+                for name, keeper in self.keepers.items()
+            },
+            certificates={
+                key: each.not_valid_after_utc.timestamp() for key, each in self.certificates.items()
+            },
+            checks_clock=self.clock_offset is not None,
+            clock_offset=self.clock_offset() if self.clock_offset else None,
+        )
+
+    async def _faults(self, reports: list[Report]) -> list[str]:
+        found = list(dict.fromkeys(fault for report in reports for fault in report["faults"]))
         try:
             await self.store.database.read(lambda tx: tx.one("SELECT 1 FROM blobs LIMIT 1"))
             await self.store.check_room()
+            await self.store.shared.check()
         except StoreError as error:
             found.append(f"store: {error}")
-        for name, keeper in self.keepers.items():
-            try:
-                keeper.usable_list()
-            except Refused as refusal:
-                found.append(f"verifiers.{name}: {refusal}")
         return found
-
-    async def metrics(self) -> bytes:
-        ready = not await self.faults()
-        families = [GaugeMetricFamily("kimfd_ready", "Whether /readyz is content.", int(ready))]
-        with suppress(StoreError):  # kimfd_ready tells of it, and the rest is still worth having
-            families += await self.store.database.read(_of_queue)
-            free = await self.store.free_space()
-            families.append(GaugeMetricFamily("kimfd_disk_free_bytes", "Room for mail.", free))
-        registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        registry.register(_Fixed([*families, *self._of_ports(), *self._of_trust()]))
-        return generate_latest(registry)
-
-    def _of_ports(self) -> Iterator[Metric]:
-        current = GaugeMetricFamily("kimfd_connections", "Open connections.", labels=["port"])
-        ended = CounterMetricFamily(
-            "kimfd_connection_attempts", "By what became of them.", labels=["port", "outcome"]
-        )
-        for name, listener in self.listeners.items():
-            current.add_metric([name], listener.connections)
-            for outcome, count in listener.outcomes.items():
-                ended.add_metric([name, outcome], count)
-        yield from (current, ended)
-
-    def _of_trust(self) -> Iterator[Metric]:
-        lists = GaugeMetricFamily(
-            "kimfd_trust_list_expiry_timestamp_seconds", "Its NextUpdate.", labels=["verifier"]
-        )
-        for name, keeper in self.keepers.items():
-            lists.add_metric([name], keeper.state.trust_list.next_update.timestamp())
-        own = GaugeMetricFamily(
-            "kimfd_certificate_expiry_timestamp_seconds", "Of the host's own.", labels=["key"]
-        )
-        for key, certificate in self.certificates.items():
-            own.add_metric([key], certificate.not_valid_after_utc.timestamp())
-        yield from (lists, own)
-
-
-def _of_queue(tx: Transaction) -> list[GaugeMetricFamily]:
-    [(count, oldest)] = tx.all("SELECT count(*), min(arrived_at) FROM queued_mails")
-    length = GaugeMetricFamily("kimfd_queue_mails", "Mails that wait for other providers.", count)
-    if oldest is None:
-        return [length]
-    name = "kimfd_queue_oldest_timestamp_seconds"
-    return [length, GaugeMetricFamily(name, "When the oldest of them arrived.", oldest)]
-
-
-@attrs.frozen(eq=False)
-class _Fixed:
-    families: list[Metric]
-
-    def collect(self) -> list[Metric]:
-        return self.families

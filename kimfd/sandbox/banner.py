@@ -20,6 +20,10 @@ def banner(manifest: dict[str, Any], file: Path) -> str:
         lines.append(f"{title}: {_ports(manifest[key])}")
     lines.append("")
     home, away = manifest["providers"]
+    lines.append("Consoles, which trace each mail and explain each refusal:")
+    for title, host in (home["domain"], home), (away["domain"], away), ("ePA", manifest["epa"]):
+        lines.append(f"  http://{LOOPBACK}:{host['ports']['admin']}/  {title}")
+    lines.append("")
     neighbour, stranger = home["accounts"][1], away["accounts"][0]
     for title, command in [
         ("Send the sample mail", _send(manifest, neighbour)),

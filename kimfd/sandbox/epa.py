@@ -89,6 +89,7 @@ class RecordProvider:
                 "port": ports["ti"],
                 "signer": file.files(identities.signer(pki, Role.EPA_AUTHZ)),
             },
+            "admin": {"port": ports["admin"], "explain_refusals": True},
             "notifications": {
                 "relay": f"{LOOPBACK}:{file.ports['mail.sink']}",
                 "tls": "implicit",

@@ -30,6 +30,7 @@ _OFFSETS = {
     "stand-in.sgd": 26,
     "epa.gateway": 30,
     "epa.ti": 31,
+    "epa.admin": 32,
 }
 
 

@@ -107,7 +107,7 @@ class Provider:
             "pop3": {"interface": LOOPBACK, "port": self.ports["pop3s"]},
             "kas": {"interface": LOOPBACK, "port": self.ports["kas"], "public_address": LOOPBACK},
             "account_manager": {"interface": LOOPBACK, "port": self.ports["account_manager"]},
-            "admin": {"port": self.ports["admin"]},
+            "admin": {"port": self.ports["admin"], "explain_refusals": True},
             "directory": {"fad": self.name, "rest": f"{HOSTS[0]}:{ports['directory.rest']}"},
             "issuer": {
                 "local": {

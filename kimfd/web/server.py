@@ -7,6 +7,7 @@ has no public way to do otherwise.
 from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
+from time import perf_counter
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -15,6 +16,7 @@ import h11
 from twisted.logger import Logger
 from twisted.web.http import datetimeToString
 
+from kimfd.meter import overheard
 from kimfd.net.conversation import Conversation, Timing
 from kimfd.net.gate import VerifiedAddress
 from kimfd.net.stream import Interrupted, PeerSilent
@@ -38,6 +40,7 @@ MIN_BODY_RATE = 1024
 """Bytes a second, on average, after a head start of the idle time."""
 
 _LINGER = 10
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
 _REASONS = {status.value: status.phrase for status in HTTPStatus} | {420: "Policy Not Fulfilled"}
 
 
@@ -87,13 +90,14 @@ class HTTPServer(Conversation):
         try:
             request = await self._next_request()
         except HTTPError as error:
+            self.meter.refuse(f"http_{error.status}", str(error))
             response = json_response(error.status, {"message": str(error)})
             await self._send(response, self._method == "HEAD", last=True)
             return False
         if request.length == 0:
             self._http.next_event()
         self._deadline = self._now() + self.timing.patience
-        response = await self._site.handler(request)
+        response = await self._answer(request)
         unread = self._http.their_state is h11.SEND_BODY
         self._keep_alive = self._site.keep_alive() or self.timing.patience
         self._refusals += response.status >= 400
@@ -103,12 +107,27 @@ class HTTPServer(Conversation):
             await self._discard_body()
         return bool(self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE})
 
+    async def _answer(self, request: Request) -> Response:
+        causes: list[str] = []
+        if self.meter.on_refusal:  # a reply often keeps its cause from the client
+            overheard.set(causes)
+        began = perf_counter()
+        response = await self._site.handler(request)
+        method = request.method if request.method in _METHODS else "other"
+        self.meter.observe(perf_counter() - began, "request", method)
+        if (status := response.status) >= 400:
+            # A back end may answer with any number.
+            cause = f"http_{status if status in _REASONS else 'other'}"
+            self.meter.refuse(cause, f"{method}: {status} {'; '.join(causes)}")
+        return response
+
     async def _next_request(self) -> Request:
         self.stream.patience = self.timing.patience
         pending, _ = self._http.trailing_data
         await self.take_turn(pipelined=bool(pending) or self.stream.has_input)
         if not pending:
             self.stream.patience = self._keep_alive
+            await self.stream.next_request()
             self._http.receive_data(await self.stream.read())
         self._deadline = self._now() + HEADER_TIMEOUT
         self._method = ""
@@ -131,6 +150,7 @@ class HTTPServer(Conversation):
         while self._http.their_state is h11.SEND_BODY:
             event = await self._next_event()
             if isinstance(event, h11.Data) and event.data:
+                self.meter.count("bytes", "in", by=len(event.data))
                 self._deadline += len(event.data) / MIN_BODY_RATE
                 await self.take_turn(pipelined=len(event.data) < 1024)  # a flood of tiny chunks
                 return bytes(event.data)
@@ -180,9 +200,11 @@ class HTTPServer(Conversation):
         if isinstance(body, Streamed):
             async for block in body.blocks:
                 self._write(h11.Data(block))
+                self.meter.count("bytes", "out", by=len(block))
                 await self.stream.drain()
         elif body:
             self._write(h11.Data(body))
+            self.meter.count("bytes", "out", by=len(body))
 
     async def _discard_body(self) -> None:
         left = self._site.max_discarded

@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 from twisted.trial.unittest import TestCase
 
 from kimfd.pki.identity import Identity, IdentityFiles
+from tests.ops.admin import scrape
 from tests.support.clients import run, s_client
 from tests.support.hosts import PASSWORD, scratch
 from tests.support.needs import program
@@ -39,6 +40,8 @@ class AccountManagerTests(TestCase):
         card, secret = voucher["telematik_id"], f"iniPassword: {voucher['initial_password']}"
         body = {"referenceID": voucher["reference_id"], "username": USER, "password": PASSWORD}
         self.assertEqual(await self.curl(card, "/account", secret, body), (204, {}))
+        seen = await scrape(self.provider["ports"]["admin"])
+        self.assertGreater(seen["kimfd_directory_calls_total", "answered"], 0)
 
         wish = {"commonName": "Empfang", "certPassword": b64("secret")}
         _, answer = await self.curl(card, f"/account/{USER}/cert", f"password: {PASSWORD}", wish)

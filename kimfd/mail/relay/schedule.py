@@ -9,6 +9,7 @@ from kimfd.mail.dsn import Action, Outcome
 from kimfd.mail.relay import queue
 from kimfd.mail.relay.queue import Entry
 from kimfd.mail.settings import RelaySettings
+from kimfd.mail.trace import Kind
 
 FIRST_GAP = 30
 """The gaps double from here, so four tries fall within gemSpec_Perf's 10 minutes."""
@@ -36,9 +37,14 @@ def settle(
     overdue = now >= mail.arrived_at + settings.delay_report_after
     if overdue and not entry.delay_reported:
         news += [attrs.evolve(outcome, retry_until=deadline) for outcome in waiting]
+    known = {(setback.recipient, setback.status) for setback in entry.setbacks}
+    repeated = set()  # the log has each try; the trace has each change
     for outcome in outcomes:
-        delivery.note(mail, outcome.recipient, _result(outcome))
+        delivery.note(mail, outcome.recipient, *_result(outcome))
+        if outcome.action is Action.DELAYED and (outcome.recipient, outcome.status) in known:
+            repeated.add(delivery.events[-1])
     delivery.report(mail, news)
+    delivery.write_trace(but=repeated)
     if waiting:
         due_at = min(now + gap(entry.attempts + 1, settings), deadline)
         queue.reschedule(delivery.tx, entry, waiting, due_at, overdue)
@@ -56,7 +62,7 @@ def _given_up(outcome: Outcome) -> Outcome:
     return attrs.evolve(outcome, action=Action.FAILED, status="4.4.7")
 
 
-def _result(outcome: Outcome) -> str:
+def _result(outcome: Outcome) -> tuple[Kind, str]:
     if outcome.action in (Action.DELIVERED, Action.RELAYED):
-        return f"relayed to {outcome.remote_host}"
-    return f"{outcome.action.value} ({outcome.status}): {outcome.diagnostic}"
+        return Kind.RELAYED, f"to {outcome.remote_host}"
+    return Kind(outcome.action.value), f"({outcome.status}): {outcome.diagnostic}"

@@ -12,9 +12,12 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
 
 from kimfd.fetch import Fetcher, FetchError, FetchTimeout
+from kimfd.meter import Meter
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.ocsp.messages import MAX_SIZE, Status, build_request, check_response
 from kimfd.services import Threads
+
+_OUTCOMES = ("good", "not_good", "no_answer", "cached")
 
 
 @attrs.frozen
@@ -31,9 +34,20 @@ class OCSPClient:
     threads: Threads
     clock: IReactorTime
     timeout: float
+    meter: Meter = attrs.Factory(lambda: Meter(*(("ocsp_checks", each) for each in _OUTCOMES)))
 
     async def ask(self, question: Question, responders: Sequence[x509.Certificate]) -> Status:
         """An authentic answer, good or not. Raises `Refused` if there is none."""
+        try:
+            with self.meter.timing("ocsp"):
+                status = await self._ask(question, responders)
+        except Refused:
+            self.meter.count("ocsp_checks", "no_answer")
+            raise
+        self.meter.count("ocsp_checks", "good" if status.refusal is None else "not_good")
+        return status
+
+    async def _ask(self, question: Question, responders: Sequence[x509.Certificate]) -> Status:
         url = question.url
         try:
             response = await self.fetcher.fetch(
@@ -93,6 +107,7 @@ class OCSPCache:
         status = self._answers.get(key)
         if status is not None and self._is_fresh(status):
             self._answers.move_to_end(key)
+            self._client.meter.count("ocsp_checks", "cached")
         else:
             status = await self._ask_once(key, question)
         if status.refusal is not None:

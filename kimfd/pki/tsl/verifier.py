@@ -38,6 +38,7 @@ class TSLVerifier(Stack):
         clock = context.clock
         self.fetcher = Fetcher(context.reactor, clock, self._dial)
         self._ocsp = OCSPClient(self.fetcher, context.threads, clock, settings.ocsp_timeout)
+        self.meter = self._ocsp.meter
         self.keeper = Keeper(settings, context.folder, self._ocsp)
         self.updates = self.add(
             Job(clock, "Updating the trust list", settings.update_interval, self.keeper.update)

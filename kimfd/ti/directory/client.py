@@ -12,11 +12,12 @@ from twisted.internet.interfaces import IReactorTime
 
 from kimfd.accounts.address import Address
 from kimfd.fetch import Fetcher
+from kimfd.meter import Meter
 from kimfd.net.dialer import Dialer
 from kimfd.pki.verifier import ICertificateVerifier
 from kimfd.services import Threads
 from kimfd.ti.directory import location, query
-from kimfd.ti.directory.errors import DirectoryUnavailable, NoEntry
+from kimfd.ti.directory.errors import DirectoryRefused, DirectoryUnavailable, NoEntry
 from kimfd.ti.directory.fachdaten import Fachdaten
 from kimfd.ti.directory.pool import LinkPool
 from kimfd.ti.directory.query import Limits, Query, Result, Scope
@@ -28,6 +29,7 @@ T = TypeVar("T")
 
 _NOT_RUNNING = "the directory client is not running"
 _UTMOST = Limits()
+_OUTCOMES = ("answered", "refused", "unavailable")
 
 
 class Directory(Service):
@@ -44,6 +46,7 @@ class Directory(Service):
         clock: IReactorTime,
         test_domains: bool,
     ) -> None:
+        self.meter = Meter(*(("directory_calls", outcome) for outcome in _OUTCOMES))
         self._clock = clock
         self._timeout = settings.timeout
         self._under_way: dict[Deferred[Any], None] = {}
@@ -141,6 +144,19 @@ class Directory(Service):
             await self._rest.delete(telematik_id)
 
     async def _in_time(self, work: Coroutine[Any, Any, T]) -> T:
+        try:
+            with self.meter.timing("directory"):
+                result = await self._with_timeout(work)
+        except DirectoryRefused:
+            self.meter.count("directory_calls", "refused")
+            raise
+        except DirectoryUnavailable:
+            self.meter.count("directory_calls", "unavailable")
+            raise
+        self.meter.count("directory_calls", "answered")
+        return result
+
+    async def _with_timeout(self, work: Coroutine[Any, Any, T]) -> T:
         if not self.running:
             work.close()
             raise DirectoryUnavailable(_NOT_RUNNING)
