@@ -84,6 +84,8 @@ class Database(Stack):
     def _commit(self, group: list[Work[Any]]) -> list[Any]:
         try:
             with self.connection().writing() as tx:
+                if len(group) == 1:  # spares two round trips while other hosts wait
+                    return [group[0](tx)]
                 return [_isolated(tx, work) for work in group]
         except Exception:
             return [Failure() for _ in group]

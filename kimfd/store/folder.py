@@ -123,15 +123,23 @@ class BlobFolder:
                 return False
             # Without a folder it has stopped in order, or is just starting and will lock anew.
             if died := folder.exists():
-                names = [name for name in os.listdir(folder) if name.isalnum()]
-                if names:
-                    settle([NewFile(name, folder / name, self.path(name)) for name in names])
-                with suppress(OSError):  # the next round tries again
-                    folder.rmdir()
+                self._clear(folder, settle)
             path.unlink()
             return died
         finally:
             os.close(lock)
+
+    def _clear(self, folder: Path, settle: Settle) -> None:
+        sealed = []
+        for name in filter(str.isalnum, os.listdir(folder)):
+            if self.path(name).exists():
+                sealed.append(NewFile(name, folder / name, self.path(name)))
+            else:  # needs no index, and so works on a full disk
+                (folder / name).unlink(missing_ok=True)
+        with suppress(OSError, StoreFull):  # the next round tries again
+            if sealed:
+                settle(sealed)
+            folder.rmdir()
 
 
 class NewFile:
@@ -169,7 +177,7 @@ class NewFile:
             os.utime(self._final)
 
     def keep(self) -> None:
-        with suppress(OSError):  # the blob is stored; the next start clears the spare name
+        with suppress(OSError):  # the blob is stored; the spare name goes after this process has
             self._draft.unlink()
 
     def discard(self) -> None:
@@ -177,7 +185,7 @@ class NewFile:
         if self._file is not None:
             with suppress(OSError):  # closing repeats a failed write
                 self._file.close()
-        with suppress(OSError):  # the next start tries again
+        with suppress(OSError):  # cleared after this process has gone
             self._final.unlink(missing_ok=True)
             self._draft.unlink(missing_ok=True)
 

@@ -127,7 +127,7 @@ class OutOfOfficeTests(HostCase):
             self.assertEqual(await self.replies(provider, **headers), [])
         await provider.send(f"To: {BOB}\r\n".encode() + error_mail(b"x\r\n"), ALICE, BOB)
         await (await provider.peer()).send(kim_mail(DORA, BOB), "", BOB)
-        self.assertEqual(await provider.query("SELECT id FROM blobs WHERE content NOT NULL"), [])
+        self.assertEqual(await provider.query("SELECT id FROM blobs WHERE content NOTNULL"), [])
         self.assertEqual(len(await self.replies(provider, **{"Auto-Submitted": "no"})), 1)
 
 

@@ -101,7 +101,7 @@ class VerdictTests(HostCase):
         self.assertStarts(await peer.send(mail, "", BOB), "554")
         self.assertEqual(await provider.fetch(BOB), [])
         [(sender, recipient, report)] = await provider.query(
-            "SELECT sender, address, content FROM queued_mails, queue_recipients"
+            "SELECT sender, address, content FROM queue_recipients, queued_mails"
             " JOIN blobs ON blobs.id = blob_id"
         )
         self.assertEqual((sender, recipient, fault_of(report)), ("", DORA, "fdgerr_2"))

@@ -1,1 +1,1 @@
-"""Back up, restore and verify a store. Everything here blocks, and none of it migrates."""
+"""Back up, restore, verify and move a store. Everything here blocks, and none of it migrates."""

@@ -92,7 +92,7 @@ def add_record(tx):
 def make(scratch):
     settings = config.load(hosts.write_config(scratch))
     folder = BlobFolder(settings.store.blob_folder)
-    folder.open(lambda _: True)
+    folder.open(lambda _: None)
     with closing(folder), closing(settings.store.engine.connect()) as connection:
         migrate(connection)
         with connection.writing() as tx:
