@@ -15,7 +15,7 @@ from twisted.python import usage
 from kimfd.config import ConfigError
 from kimfd.host import Host
 from kimfd.ops import process
-from kimfd.ops.logs import LogFiles
+from kimfd.ops.logs import LogOutput, LogSettings
 from kimfd.sandbox.ports import DEFAULT_BASE, HIGHEST_BASE
 from kimfd.sandbox.service import Sandbox
 from kimfd.services import Stack, StartError
@@ -49,15 +49,15 @@ def makeService(options: Options) -> IService:
     top = _Top(foreground=bool(options.parent and options.parent["nodaemon"]))
     with _plain_errors():
         if options["config"]:
-            _add_host(top, Path(options["config"]), reactor)
+            _add_host(top, Path(options["config"]), reactor, options.parent or {})
         else:
             top.add(Sandbox(Path(options["sandbox"]), options["port-base"], reactor))
     return top
 
 
-def _add_host(top: "_Top", file: Path, reactor: Any) -> None:
+def _add_host(top: "_Top", file: Path, reactor: Any, twistd: Any) -> None:
     host = Host(file, reactor)
-    top.log_files = host.log_files
+    top.log_files = _observer(host.log_files, host.config.log, twistd)
     supervisor = Supervisor(file, host.config, reactor) if host.config.host.workers > 1 else None
     top.add(supervisor or host)
 
@@ -69,12 +69,22 @@ def _add_host(top: "_Top", file: Path, reactor: Any) -> None:
     signal.signal(signal.SIGHUP, lambda *_: reactor.callFromThread(reload))
 
 
+def _observer(chosen: LogOutput | None, settings: LogSettings, twistd: Any) -> LogOutput | None:
+    """Where twistd would log to standard output, we do so in its place."""
+    elsewhere = twistd.get("syslog") or twistd.get("logfile") not in (None, "-")
+    if settings.folder is None and twistd.get("nodaemon") and not elsewhere:
+        return LogOutput(settings)
+    if settings.folder is None and chosen is not None:
+        raise StartError("log.format: JSON needs log.folder, or --nodaemon and standard output")
+    return chosen
+
+
 class _Top(Stack):
     def __init__(self, foreground: bool) -> None:
         Stack.__init__(self)
         # In the background, only an exception gets through to the twistd that waits at the shell.
         self._errors = _plain_errors if foreground else nullcontext
-        self.log_files: LogFiles | None = None
+        self.log_files: LogOutput | None = None
 
     def setServiceParent(self, parent: Any) -> None:
         Stack.setServiceParent(self, parent)

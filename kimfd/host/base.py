@@ -21,7 +21,8 @@ from kimfd.net.dialer import Dialer
 from kimfd.net.gate import Handshake
 from kimfd.net.listener import Listener, ListenerSettings, Protocols
 from kimfd.net.ports import Ports
-from kimfd.ops.logs import LogFiles
+from kimfd.ops.debuglog import DebugLog, DebugSwitch
+from kimfd.ops.logs import LogFiles, LogOutput, make_observer
 from kimfd.pki.plugins import VerifierContext, find_plugins
 from kimfd.pki.tls import ClientCertificate, ServerTLS
 from kimfd.pki.verifier import ICertificateVerifier, Party, identify
@@ -155,13 +156,14 @@ class Foundations(Stack):
         listener = Listener(self.reactor, name, section, handshake, protocols, self.ports)
         self.listeners[name] = self.add(listener)
 
-    def _add_log(self) -> LogFiles | None:
-        section = self.config.log
-        if section.folder is None:
-            return None
-        files = LogFiles(section.folder, section.retention, self.clock)
-        threads = self.threads("logs", 1)
-        self.add(Job(self.clock, "Deleting logs", HOUR, lambda: threads.run(files.delete_old)))
+    def _add_log(self) -> LogOutput | None:
+        section, threads = self.config.log, self.threads("logs", 1)
+        switch = DebugSwitch(section.folder or self.config.store.folder)
+        self.debug_log = self.add(DebugLog(switch, section, threads, self.clock))
+        files = make_observer(section, self.clock)
+        if isinstance(files, LogFiles):
+            delete_old = functools.partial(threads.run, files.delete_old)
+            self.add(Job(self.clock, "Deleting logs", HOUR, delete_old))
         return files
 
     def _add_verifier(self, name: str) -> ICertificateVerifier:
