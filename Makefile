@@ -4,13 +4,16 @@ PORT_BASE ?= 24000
 TESTS ?= tests
 BIN := .venv/bin
 
-.PHONY: run test lint clean
+.PHONY: run test crash-test lint clean
 
 run: .venv/installed
 	$(BIN)/twistd --nodaemon --pidfile= kimfd --sandbox "$(SANDBOX)" --port-base $(PORT_BASE)
 
 test: .venv/installed-test
 	$(BIN)/python -m twisted.trial $(TESTS)
+
+crash-test: .venv/installed-test
+	$(BIN)/python -m tests.crash --rounds 200
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -62,8 +62,10 @@ class ExampleTests(HostCase):
         self.place_trust_and_tls()
         self.place(pki().ca_bundle, "issuer/ca.pem")
         self.place_identity(client_module(), "issuer/requester")
-        result = kimfd("check-config", self.file)
-        self.assertEqual((result.returncode, result.stderr), (0, ""))
+        for text in (self.text, EXAMPLE.with_name("cluster.toml").read_text()):
+            self.load(text)
+            result = kimfd("check-config", self.file)
+            self.assertEqual((result.returncode, result.stderr), (0, ""))
 
     def test_so_does_that_of_the_epa(self):
         self.load(EPA_EXAMPLE.read_text())
