@@ -21,12 +21,11 @@ class RecordTests(AuthzCase):
 
     async def rows_of(self, kvnr):
         """The tables that know the KVNR."""
-        sql = """SELECT m.name FROM sqlite_master m, pragma_table_info(m.name) c
-            WHERE m.type = 'table' AND c.name = 'kvnr'"""
+        tables = await self.server.host.store.database.read(lambda tx: tx.tables())
         return {
             table
-            for (table,) in await self.server.query(sql)
-            if await self.server.query(f"SELECT 1 FROM {table} WHERE kvnr = ?", kvnr)
+            for table in tables
+            if any(kvnr in row for row in await self.server.query(f"SELECT * FROM {table}"))
         }
 
     async def test_create_and_show(self):
