@@ -10,10 +10,12 @@ from types import SimpleNamespace
 from twisted.internet import reactor
 from twisted.internet.protocol import DatagramProtocol
 
+from kimfd.pki.identity import Identity
 from kimfd.store import folder
 from tests.ops.admin import AdminCase, get, page, rows, scrape
 from tests.support import needs
-from tests.support.clients import run, s_client
+from tests.support.clients import run, s_client, tls_context
+from tests.support.gateway import App
 from tests.support.hosts import ALICE, BOB, DORA, HostCase, client_module, eventually, scratch
 from tests.support.mails import kim_mail
 from tests.support.sandboxes import SandboxProcess, identity
@@ -143,13 +145,15 @@ class SandboxTests(HostCase):
         await curl(ports["account_manager"], f"/AccountMgmt/v2.2/account/{user}", *token)
         mail = kim_mail(user, user, headers={"Subject": "Befund"})
         await (await sandbox.smtp(0)).send(mail, user, user)
-        await curl(epa["gateway"], "/nowhere")
+        app = await App.connect(self, epa["gateway"], tls_context(manifest["ca"]))
+        with self.assertRaises(AssertionError):
+            await app.log_in(Identity.load(identity(manifest["epa"]["institution"]["card"])))
         mail, token, handshake = (row[3] for row in rows(await page(port, "/refusals")))
         self.assertRegex(handshake, "issue a new one.*1047 CERT_REVOKED")
         self.assertRegex(token, "card has signed.*not a plain JWT")
         self.assertRegex(mail, "The outer Subject.*DATA: 554 5.6.0 fdgerr_2")
         [refusal] = rows(await page(epa["admin"], "/refusals"))
-        self.assertRegex(refusal[3], "GET: 404 there is no such interface")
+        self.assertRegex(refusal[3], r"of an eGK.*POST: 400 10\d\d [A-Z_]+")
 
         text = (await get(port, "/metrics"))[1]
         for result in [

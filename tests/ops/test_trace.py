@@ -8,6 +8,7 @@ from tests.ops.admin import AdminCase, page, rows, scrape
 from tests.support.hosts import ALICE, BOB, CAROL, DOMAIN, DORA, EMIL, OTHER_DOMAIN, eventually
 from tests.support.mails import kim_mail
 from tests.support.peers import Peer
+from tests.support.postgres import OnPostgres
 
 MESSAGE_ID = "<Befund-Meier@praxis.example>"
 DAY = 86400
@@ -134,3 +135,7 @@ class TraceTests(AdminCase):
             seen += shown.xpath("//td/a/text()")
             links = shown.xpath("//a[. = 'Older events']/@href")
         self.assertEqual(sorted(seen), sorted([*unknown, ALICE]))
+
+
+class PostgresTraceTests(OnPostgres, TraceTests):
+    pass

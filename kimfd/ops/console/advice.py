@@ -11,10 +11,22 @@ _BY_WORDS = {
         "The token's x5c must hold the AUT certificate of an SMC-B or HBA that is in date, not "
         "revoked, and issued by a CA in the trust list."
     ),
-    "the token": (
+    "the token is refused": (
         "Send Authorization: Bearer with a JWT that the card has signed (PS256 for RSA, BP256R1 "
         "for ECC), with its AUT certificate in x5c and the present time in nbf (A_2187)."
     ),
+    "the certificate is not accepted": (
+        "Log in with the AUT certificate of an eGK, or an alternative identity, that is in date, "
+        "not revoked, and issued by a CA in the trust list."
+    ),
+    "assertion": (
+        "Put one assertion into wsse:Security, unchanged since it was signed, within its time, and "
+        "issued for this record system."
+    ),
+    "the session is not": (
+        "Log in, then get an authorization key, in one TLS session. Any error ends that session."
+    ),
+    "violates the schema": "Validate the request's body against gematik's XSD.",
     "did not return a certificate": f"This port needs mutual TLS. {_CLIENT_CERTIFICATE}",
     "wrong version number": "Begin with TLS at the first byte. There is no STARTTLS.",
     "http request": "Use https: this port speaks TLS only.",
