@@ -19,7 +19,7 @@ from kimfd.epa.devices import Status
 from kimfd.epa.devices.service import PERMIT_TIME
 from kimfd.pki.identity import Identity
 from kimfd.sandbox import identities
-from tests.support.epa import HOME_COMMUNITY_ID, INTERNET_NAME, EPACase
+from tests.support.epa import HOME_COMMUNITY_ID, INTERNET_NAME, TI_NAME, EPACase
 from tests.support.hosts import eventually, pki, scratch
 from tests.support.needs import program
 
