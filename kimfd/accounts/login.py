@@ -4,6 +4,7 @@ import hmac
 import secrets
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from twisted.cred.checkers import ICredentialsChecker
@@ -24,8 +25,10 @@ from kimfd.services import Threads
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
 from kimfd.store.shared.service import Shared
+from kimfd.store.sql import Transaction
 
 T = TypeVar("T")
+F = TypeVar("F")
 
 log = Logger()
 
@@ -86,12 +89,11 @@ class PasswordChecker:
             log.warn("Login refused: the user name is no KIM address")
             raise WrongPassword from None
 
-        async def attempt() -> Account | None:
-            account = await self._database.read(lambda tx: records.find(tx, address))
+        async def attempt(account: Account | None) -> Account | None:
             return account if await self._matches(account, password) else None
 
         try:
-            account = await self.count(address.key, attempt)
+            account = await self._count(address.key, lambda tx: records.find(tx, address), attempt)
         except UnauthorizedLogin as error:
             log.warn("Login of {user} refused: {cause}", user=address.text, cause=str(error))
             raise
@@ -100,23 +102,33 @@ class PasswordChecker:
 
     async def count(self, name: str, attempt: Callable[[], Awaitable[T | None]]) -> T:
         """Try the secret that belongs to `name`, under the lock-out. None is a failure."""
-        name = name.lower()
+        return await self._count(name.lower(), lambda _: None, lambda _: attempt())
+
+    async def _count(
+        self,
+        name: str,
+        look_up: Callable[[Transaction], F],
+        attempt: Callable[[F], Awaitable[T | None]],
+    ) -> T:
         # Tries on one name take turns, so guesses in parallel cannot outrun the count.
         async with self._shared.alone("login", name):
+            state, found = await self._database.read(
+                lambda tx: (lockout.load(tx, name), look_up(tx))
+            )
             if name in self._unsaved:
-                state = self._unsaved[name]
+                state = max(state, self._unsaved[name])
                 await self._save(name, state)
             elif len(self._unsaved) >= _MAX_UNSAVED:
                 raise StoreError("failed logins can no longer be counted")
-            else:
-                state = await self._database.read(lambda tx: lockout.load(tx, name))
             if wait := state.wait(self._clock.seconds()):
                 raise LockedOut(wait)
-            if (result := await attempt()) is None:
+            if (result := await attempt(found)) is None:
                 await self._save(name, state.after_failure(self._clock.seconds(), self._settings))
                 raise WrongPassword
             if state.failures:
-                await self._save(name, Lockout())
+                self._unsaved.pop(name, None)
+                with suppress(StoreError):  # then they go on counting
+                    await self._database.write(lambda tx: lockout.clear(tx, name))
             return result
 
     async def tidy(self) -> None:
@@ -144,10 +156,10 @@ class PasswordChecker:
 
     async def _save(self, name: str, state: Lockout) -> None:
         try:
-            if state.failures:
-                await self._database.write(lambda tx: lockout.save(tx, name, state))
-            else:
-                await self._database.write(lambda tx: lockout.clear(tx, name))
+            # Another process may have counted on since this state was reached.
+            await self._database.write(
+                lambda tx: lockout.save(tx, name, max(state, lockout.load(tx, name)))
+            )
         except StoreError as error:
             log.error("A lock-out is kept in memory only: {cause}", cause=str(error))
             self._unsaved[name] = state

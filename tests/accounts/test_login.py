@@ -9,7 +9,7 @@ from kimfd.accounts import lockout, passwords
 from kimfd.accounts.settings import AccountSettings
 from kimfd.store.errors import StoreFull
 from tests.support.clients import plain
-from tests.support.hosts import ALICE, BOB, DOMAIN, PASSWORD, HostCase, password_hash
+from tests.support.hosts import ALICE, BOB, DOMAIN, PASSWORD, HostCase, Provider, password_hash
 
 NOBODY = f"nobody@{DOMAIN}"
 
@@ -93,6 +93,21 @@ class LoginTests(HostCase):
         for _ in range(3):
             await attempt(provider, ALICE, "wrong")
         self.assertIn("again in 30 seconds", await attempt(provider, ALICE, PASSWORD))
+
+    async def test_a_failure_that_was_kept_in_memory_lifts_no_later_lock_out(self):
+        def full(*_):
+            raise StoreFull("no room")
+
+        one = await self.provider()
+        other = Provider(self, one.file)
+        patch = self.patch(lockout, "save", full)
+        await attempt(one, ALICE, "wrong")
+        patch.restore()
+        for _ in range(3):
+            await attempt(other, ALICE, "wrong")
+        await one.host.checker.tidy()
+        for provider in (other, one):
+            self.assertIn("again in 30 seconds", await attempt(provider, ALICE, PASSWORD))
 
     async def test_umlauts_however_they_are_encoded(self):
         provider = await self.provider()
