@@ -3,14 +3,14 @@
 import functools
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
+from queue import SimpleQueue
 from typing import Any, ParamSpec, TypeVar
 
 from twisted.application.service import IService, MultiService, Service
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorFromThreads, IReactorTime
-from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
-from twisted.python.threadpool import ThreadPool
+from twisted.python.failure import Failure
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,24 +50,63 @@ class OnStop(Service):
 
 
 class Threads(Service):
-    """A bounded pool for one kind of blocking work."""
+    """A bounded pool for one kind of blocking work.
+
+    Twisted's takes several locks and copies a log context for each call, which costs more than
+    most of our queries do.
+    """
 
     def __init__(self, reactor: IReactorFromThreads, name: str, size: int) -> None:
         self._reactor = reactor
-        self._pool = ThreadPool(0, size, name)
-        # When a start fails half way, nothing stops the pool, and it must not keep the process.
-        self._pool.threadFactory = functools.partial(threading.Thread, daemon=True)  # type: ignore[assignment]
+        self._title = name
+        self._size = size
+        self._calls: SimpleQueue[tuple[Callable[[], Any], Deferred[Any]] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
+        self._unanswered = 0
 
     def startService(self) -> None:
         Service.startService(self)
-        self._pool.start()
+        self._staff()
 
     def stopService(self) -> None:
         Service.stopService(self)
-        self._pool.stop()
+        for _ in self._threads:
+            self._calls.put(None)
+        while self._threads:
+            self._threads.pop().join()
 
     def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Deferred[T]:
-        return deferToThreadPool(self._reactor, self._pool, work, *args, **kwargs)
+        done: Deferred[T] = Deferred()
+        self._unanswered += 1
+        self._calls.put((functools.partial(work, *args, **kwargs), done))
+        self._staff()
+        return done
+
+    def _staff(self) -> None:
+        while self.running and len(self._threads) < min(self._unanswered, self._size):
+            # When a start fails half way, nothing stops the pool, and it must not keep the process.
+            thread = threading.Thread(target=self._serve, name=self._title, daemon=True)
+            thread.start()
+            self._threads.append(thread)
+
+    def _serve(self) -> None:
+        while self._serve_one():
+            pass
+
+    def _serve_one(self) -> bool:
+        if (call := self._calls.get()) is None:
+            return False
+        work, done = call
+        try:
+            result = work()
+        except BaseException:
+            result = Failure()
+        self._reactor.callFromThread(self._answer, done, result)
+        return True
+
+    def _answer(self, done: Deferred[Any], result: Any) -> None:
+        self._unanswered -= 1
+        (done.errback if isinstance(result, Failure) else done.callback)(result)
 
 
 class Tasks(Service):

@@ -1,12 +1,12 @@
 """Judge the peer's certificate inside a TLS 1.2 handshake, without blocking.
 
-OpenSSL's verify callback cannot wait for OCSP. So the gate sits between TCP and TLS, and holds back
+OpenSSL's verify callback cannot wait for OCSP. So the gate runs the handshake, and holds back
 the first flight that we would send once the peer's certificate is known: our Finished as a server,
 in a full or a resumed handshake, and our own certificate as a client. A good verdict lets the
 flight go. A bad one replaces it with an alert, which needs no keys at that point. The application's
 protocol is built only after both the verdict and the handshake (GS-A_4662).
 
-    TCP <-> Gate <-> Twisted's TLS <-> _Inside <-> the application's protocol
+    TCP <-> Gate <-> Secured <-> the application's protocol
 """
 
 import enum
@@ -20,21 +20,17 @@ from cryptography import x509
 from OpenSSL import SSL
 from twisted.internet.address import IPv4Address, IPv6Address
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import (
-    IAddress,
-    IHandshakeListener,
-    IOpenSSLClientConnectionCreator,
-    IProtocol,
-    IPushProducer,
-    IReactorTime,
-)
-from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.internet.error import ConnectionLost
+from twisted.internet.interfaces import IAddress, IProtocol, IReactorTime
+from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
-from twisted.protocols.tls import TLSMemoryBIOFactory
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from kimfd.net.secured import Secured, pending_output
+from kimfd.net.wire import Wire
 from kimfd.pki.errors import Code, Refused
+from kimfd.pki.tls import ClientTLS, ServerTLS
 from kimfd.pki.verifier import Peer
 
 log = Logger()
@@ -96,8 +92,7 @@ class VerifiedAddress:
 class Handshake:
     """How one side of a kind of connection shakes hands."""
 
-    tls: Any
-    """A client or a server connection creator from `kimfd.pki.tls`."""
+    tls: ClientTLS | ServerTLS
     judge: Callable[[x509.Certificate], Awaitable[Peer]]
     timeout: float
     reactor: IReactorTime
@@ -107,7 +102,7 @@ class Handshake:
 
 
 class Gate(Protocol):
-    """A protocol to TCP, and a transport to TLS."""
+    """The protocol on TCP. It shakes hands, and then passes everything through `Secured`."""
 
     transport: Any
 
@@ -119,94 +114,100 @@ class Gate(Protocol):
         self.closed: Deferred[None] = Deferred()
         self._handshake = handshake
         self._build = build
-        self._inside = _Inside(self._shaken, self._ended)
         self._held: list[bytes] | None = None
+        self._early = 0
         self._peer: Peer | None = None
+        self._shaken = False
         self._passed = False
-        self._refused = False
-        self._producer: IPushProducer | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.transport, name)
+        self._inside: tuple[Secured, IProtocol] | None = None
+        self._reason: Failure | None = None
 
     def connectionMade(self) -> None:
         handshake = self._handshake
-        self.transport.setTcpNoDelay(True)
+        self._wire = Wire(self.transport)
         self._timer = handshake.clock.callLater(handshake.timeout, self._time_out)
-        is_client = IOpenSSLClientConnectionCreator.providedBy(handshake.tls)
-        inside = Factory.forProtocol(lambda: self._inside)
-        factory = TLSMemoryBIOFactory(handshake.tls, is_client, inside, handshake.reactor)
-        self._tls = factory.buildProtocol(self.transport.getPeer())
-        self._tls.makeConnection(self)
+        if isinstance(handshake.tls, ClientTLS):
+            self._tls = handshake.tls.clientConnectionForTLS(self)
+            self._tls.set_connect_state()
+            self._shake()
+        else:
+            self._tls = handshake.tls.serverConnectionForTLS(self)
+            self._tls.set_accept_state()
 
     def dataReceived(self, data: bytes) -> None:
-        if not self._refused:
-            self._tls.dataReceived(data)
+        if self._inside is not None:
+            secured, application = self._inside
+            secured.receive(data, application.dataReceived)
+        elif not self.admitted.called:
+            self._tls.bio_write(data)
+            if not self._shaken:
+                self._shake()
+                return
+            # A client that does not wait for our Finished (RFC 7918). Nothing is decrypted yet.
+            self._early += len(data)
+            if self._early > _MAX_EARLY_DATA:
+                self.transport.pauseProducing()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._stop_timer()
+        # Without TLS's goodbye, anyone on the way may have cut the stream short.
+        reason = self._reason or Failure(ConnectionLost())
+        inside, self._inside = self._inside, None
         try:
-            self._tls.connectionLost(reason)
+            if inside is not None:
+                inside[0].lost()
+                inside[1].connectionLost(reason)
+            elif not self.admitted.called:
+                self.admitted.errback(reason)
         finally:
             self.closed.callback(None)
 
     def close(self, patience: float) -> None:
         """Close once all is sent, without waiting for the peer's goodbye."""
-        if not self.transport.disconnected:
-            self._tls.loseConnection()
-            self.loseConnection()
-            self._stop_timer()
-            self._timer = self._handshake.reactor.callLater(
-                patience, self.transport.abortConnection
-            )
+        if self._inside is not None:
+            self._inside[0].unregisterProducer()
+            self._inside[0].loseConnection()
+            self._hang_up(self._handshake.reactor, patience)
 
-    def write(self, data: bytes) -> None:
-        if self._refused:
+    def _shake(self) -> None:
+        try:
+            self._tls.do_handshake()
+            self._shaken = True
+        except SSL.WantReadError:
+            pass
+        except SSL.Error as error:
+            alert = pending_output(self._tls)
+            if alert.startswith(bytes([_ALERT_RECORD])):
+                self._wire.send(alert)
+            self._fail(HandshakeFailed(_describe(error)))
             return
-        if self._passed or data[0] == _ALERT_RECORD:
-            self.transport.write(data)
-        elif self._held is not None:
-            self._held.append(data)
-        else:
-            self._write_or_hold(data)
-
-    def registerProducer(self, producer: IPushProducer, streaming: bool) -> None:
-        self._producer = producer
-        self.transport.registerProducer(producer, streaming)
-
-    def unregisterProducer(self) -> None:
-        self._producer = None
-        self.transport.unregisterProducer()
-
-    def loseConnection(self) -> None:
-        # TLS has ended and drops all further writes. A producer must learn that now, and TCP
-        # would not close while it has a paused one.
-        if (producer := self._producer) is not None:
-            self.unregisterProducer()
-            producer.stopProducing()
-        self.transport.loseConnection()
-        if not self._timer.active() and not self.transport.disconnected:
-            clock, patience = self._handshake.clock, self._handshake.timeout
-            self._timer = clock.callLater(patience, self.transport.abortConnection)
+        if flight := pending_output(self._tls):
+            self._send_or_hold(flight)
+        if self._shaken and self._held is None and self._handshake.admit_anyone:
+            with suppress(*_UNREADABLE):  # the flight has dealt with that
+                self._passed = self._passed or self._certificate() is None
+        self._admit_when_ready()
 
     def _certificate(self) -> x509.Certificate | None:
-        connection: SSL.Connection = self._tls.getHandle()
-        return connection.get_peer_certificate(as_cryptography=True)
+        return self._tls.get_peer_certificate(as_cryptography=True)
 
-    def _write_or_hold(self, flight: bytes) -> None:
+    def _send_or_hold(self, flight: bytes) -> None:
+        if self._held is not None:
+            self._held.append(flight)
+            return
         try:
-            certificate = self._certificate()
+            certificate = None if self._passed else self._certificate()
         except _UNREADABLE:
             unreadable = Refused(Code.CERT_READ_ERROR, "the certificate cannot be read")
             self._refuse(Alert.BAD_CERTIFICATE, unreadable)
             return
         if certificate is None:
-            self.transport.write(flight)
+            self._wire.send(flight)
         else:
             self._held = [flight]
-            Deferred.fromCoroutine(self._judge(certificate))
+            Deferred.fromCoroutine(self._judge(certificate, self._held))
 
-    async def _judge(self, certificate: x509.Certificate) -> None:
+    async def _judge(self, certificate: x509.Certificate, held: list[bytes]) -> None:
         try:
             self._peer = await self._handshake.judge(certificate)
         except Refused as refusal:
@@ -216,90 +217,51 @@ class Gate(Protocol):
                 return
             log.warn("A client certificate is ignored: {cause}", cause=str(refusal))
         if not self.admitted.called:
-            self._passed = True
-            self.transport.writeSequence(self._held)
-            self._held = None
+            self._passed, self._held = True, None
+            self._wire.send(b"".join(held))
             self._admit_when_ready()
 
-    def _shaken(self) -> None:
-        if self._handshake.admit_anyone and not self._passed:
-            with suppress(*_UNREADABLE):  # the next flight deals with that
-                self._passed = self._certificate() is None
-        self._admit_when_ready()
-
     def _admit_when_ready(self) -> None:
-        if not self._passed or not self._inside.shaken or self.admitted.called:
+        if not self._passed or not self._shaken or self.admitted.called:
             return
         self._stop_timer()
-        session = hashlib.sha256(self._tls.getHandle().master_key()).digest()
+        session = hashlib.sha256(self._tls.master_key() or b"").digest()
         protocol = self._build(VerifiedAddress(self.transport.getPeer(), self._peer, session))
         assert protocol is not None
-        self._inside.connect(protocol)
+        secured: Any = Secured(self._tls, self._wire, self._handshake.reactor, self._ended)
+        self._inside = secured, protocol
+        if self._early > _MAX_EARLY_DATA:
+            self.transport.resumeProducing()
+        protocol.makeConnection(secured)
         self.admitted.callback(protocol)
+        self.dataReceived(b"")
 
     def _time_out(self) -> None:
         cause = HandshakeTimeout(f"no handshake within {self._handshake.timeout:g} seconds")
-        if self.admitted.called:
-            self.transport.abortConnection()
-        else:
-            self._refuse(Alert.HANDSHAKE_FAILURE, cause)
+        self._refuse(Alert.HANDSHAKE_FAILURE, cause)
 
     def _refuse(self, alert: Alert, cause: Exception) -> None:
         if not self.admitted.called:
-            self._refused = True
-            self.transport.write(bytes([_ALERT_RECORD, 3, 3, 0, 2, 2, alert]))
-            self.loseConnection()
-            self.admitted.errback(cause)
+            self._wire.send(bytes([_ALERT_RECORD, 3, 3, 0, 2, 2, alert]))
+            self._fail(cause)
 
-    def _ended(self, reason: Failure) -> None:
-        if not self.admitted.called:
-            if isinstance(reason.value, SSL.Error):
-                reason = Failure(HandshakeFailed(_describe(reason.value)))
-            self.admitted.errback(reason)
+    def _fail(self, cause: Exception) -> None:
+        self._hang_up(self._handshake.clock, self._handshake.timeout)
+        self.admitted.errback(cause)
+
+    def _ended(self, failure: Failure | None) -> None:
+        self._reason = failure or connectionDone
+        self._hang_up(self._handshake.clock, self._handshake.timeout)
+
+    def _hang_up(self, clock: IReactorTime, patience: float) -> None:
+        self._stop_timer()
+        self._wire.close()
+        if self._wire.backlog:  # a peer that takes nothing more must not keep its place
+            self._timer = clock.callLater(patience, self.transport.abortConnection)
 
     def _stop_timer(self) -> None:
         if self._timer.active():
             self._timer.cancel()
-
-
-@implementer(IHandshakeListener)
-class _Inside(Protocol):
-    """Stands in for the application's protocol until there is one, then passes everything on."""
-
-    transport: Any
-
-    def __init__(self, on_handshake: Callable[[], None], on_end: Callable[[Failure], None]) -> None:
-        self.shaken = False
-        self._on_handshake = on_handshake
-        self._on_end = on_end
-        self._early = b""
-        self._application: IProtocol | None = None
-
-    def handshakeCompleted(self) -> None:
-        self.shaken = True
-        self._on_handshake()
-
-    def connect(self, application: IProtocol) -> None:
-        self._application = application
-        early, self._early = self._early, b""
-        if len(early) > _MAX_EARLY_DATA:
-            self.transport.resumeProducing()
-        application.makeConnection(self.transport)
-        if early:
-            application.dataReceived(early)
-
-    def dataReceived(self, data: bytes) -> None:
-        if self._application is not None:
-            self._application.dataReceived(data)
-            return
-        self._early += data  # a client that does not wait for our Finished (RFC 7918)
-        if len(self._early) > _MAX_EARLY_DATA:
-            self.transport.pauseProducing()
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        if self._application is not None:
-            self._application.connectionLost(reason)
-        self._on_end(reason)
 
 
 def _describe(error: SSL.Error) -> str:

@@ -43,7 +43,9 @@ class Stream:
         self.closed = False
         self._transport = transport
         self._clock = clock
-        self._buffer = bytearray()
+        self._buffer = b""
+        self._start = 0
+        """Where the unread part of the buffer begins. The buffer is empty if there is none."""
         self._skipped = 0
         self._reading = True
         self._writable = True
@@ -58,12 +60,12 @@ class Stream:
     def received(self, data: bytes) -> None:
         if self.closed:
             return
-        self._buffer += data
-        if len(self._buffer) > _READ_AHEAD and self._reading:
-            self._reading = False
-            self._transport.pauseProducing()
+        self._buffer = self._take_all() + data
         if self._writable or self._answers_early:
             self._wake()
+        if len(self._buffer) - self._start > _READ_AHEAD and self._reading and not self.closed:
+            self._reading = False
+            self._transport.pauseProducing()
 
     def lost(self) -> None:
         self._cancel_timer()
@@ -94,33 +96,30 @@ class Stream:
         self._check_open()
         while not self._buffer:
             await self._more()
-        data = bytes(self._buffer)
-        self._buffer.clear()
-        return data
+        return self._take_all()
 
     async def read_or_end(self) -> bytes:
         """Like `read`, but also what came just before the connection ended, and then b""."""
         with suppress(StreamClosed):
             while not self._buffer:
                 await self._more()
-        data, self._buffer = bytes(self._buffer), bytearray()
-        return data
+        return self._take_all()
 
     def unread(self, data: bytes) -> None:
-        self._buffer[:0] = data
+        self._buffer = data + self._take_all()
 
     async def read_line(self, limit: int) -> bytes:
         """A line of up to `limit` bytes, without its CRLF or LF."""
         self._check_open()
         while self._skipped:
             await self._skip()
-        while (end := self._buffer.find(b"\n", 0, limit + 2)) < 0:
-            if len(self._buffer) >= limit + 2:
+        while (end := self._buffer.find(b"\n", self._start, self._start + limit + 2)) < 0:
+            if len(self._buffer) - self._start >= limit + 2:
                 self._skipped = 1
                 raise LineTooLong
             await self._more()
-        line = bytes(self._buffer[:end]).removesuffix(b"\r")
-        del self._buffer[: end + 1]
+        line = self._buffer[self._start : end].removesuffix(b"\r")
+        self._pass(end)
         if len(line) > limit:
             raise LineTooLong
         return line
@@ -172,14 +171,22 @@ class Stream:
         if self._interrupted or (self._finishing and self._between_requests):
             raise Interrupted
 
+    def _take_all(self) -> bytes:
+        data, self._buffer, self._start = self._buffer[self._start :], b"", 0
+        return data
+
+    def _pass(self, line_end: int) -> None:
+        self._start = line_end + 1
+        if self._start == len(self._buffer):
+            self._buffer, self._start = b"", 0
+
     async def _skip(self) -> None:
-        end = self._buffer.find(b"\n")
+        end = self._buffer.find(b"\n", self._start)
         if end >= 0:
-            del self._buffer[: end + 1]
+            self._pass(end)
             self._skipped = 0
             return
-        self._skipped += len(self._buffer)
-        self._buffer.clear()
+        self._skipped += len(self._take_all())
         if self._skipped > _MAX_SKIPPED:
             self.abort()
         await self._more()

@@ -32,6 +32,8 @@ _SIGNATURES = b":".join(
     for bits in (256, 384, 512)
 )
 
+_ONE_RECORD_PER_WRITE = 1  # SSL_MODE_ENABLE_PARTIAL_WRITE, which pyOpenSSL sets but does not name
+
 SESSION_LIFETIME = 6 * 3600
 """How long a session can be resumed; gemSpec_Krypt allows 24 hours."""
 
@@ -49,6 +51,7 @@ def make_context(identities: Sequence[Identity], verify: int) -> SSL.Context:
     # A renegotiation could swap the certificate after the verdict.
     context.set_options(SSL.OP_NO_RENEGOTIATION | SSL.OP_NO_COMPRESSION)
     context.set_mode(SSL.MODE_RELEASE_BUFFERS)
+    context.clear_mode(_ONE_RECORD_PER_WRITE)
     context.set_cipher_list(_SUITES)
     _set_algorithms(context)
     context.set_verify(verify, lambda *_: True)

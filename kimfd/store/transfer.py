@@ -1,6 +1,7 @@
 """Move a blob to or from the disk in blocks, without blocking the reactor."""
 
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self, TypeVar
@@ -18,6 +19,8 @@ from kimfd.store.sql import Transaction
 T = TypeVar("T")
 
 BLOCK = 256 * 1024
+
+_CACHED = memoryview(bytearray(BLOCK))  # only the reactor reads into it
 
 
 class Upload:
@@ -165,7 +168,18 @@ class Download:
             return block
         if self._descriptor is None:
             raise StopAsyncIteration
-        return await self._disk.run(self._read)
+        return self._read_cached(self._descriptor) or await self._disk.run(self._read)
+
+    def _read_cached(self, descriptor: int) -> bytes:
+        """What the kernel has at hand needs no thread. The last block does, to close the file."""
+        if sys.platform != "linux" or self._end - self._offset <= BLOCK:
+            return b""
+        try:
+            size = os.preadv(descriptor, [_CACHED], self._offset, os.RWF_NOWAIT)
+        except OSError:
+            return b""
+        self._offset += size
+        return bytes(_CACHED[:size])
 
     def _read(self) -> bytes:
         wanted = min(BLOCK, self._end - self._offset)

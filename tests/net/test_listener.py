@@ -62,7 +62,8 @@ class HandshakeTests(HostCase):
             self.assertNotIn("220 mail.", output)
 
     async def test_no_renegotiation(self):
-        port = (await self.provider()).port("smtp")
+        silent = {"interface": "127.0.0.1", "port": 0, "verifier": "ca-file"}
+        port = (await self.provider(kas=silent)).port("kas")  # a greeting would upset openssl
         output = await s_client(port, pki().ca_bundle, client_module(), typed=b"R\n")
         self.assertIn("no renegotiation", output)
 
