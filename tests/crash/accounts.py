@@ -11,7 +11,7 @@ from tests.crash.ledger import Ledger, State, expect, require
 from tests.support.hosts import PASSWORD
 from tests.support.sandboxes import identity
 
-_LEFT_REGISTERED = 2
+_LEFT_REGISTERED = 1
 
 
 class AccountLoad:

@@ -3,6 +3,7 @@
 import random
 import time
 from collections import Counter
+from unittest import mock
 
 from click.testing import CliRunner
 from twisted.internet import reactor, task
@@ -19,6 +20,7 @@ from tests.support.hosts import eventually
 THREADS = 16
 
 _LONGEST_WAIT = 0.5
+_AIMED_EVERY = 8
 _SHARE_OF_CUT_STARTS = 0.1
 _PATIENCE = 60
 _PATIENCE_AT_REST = 200
@@ -30,16 +32,18 @@ class Rounds:
 
     def __init__(self, world, seed):
         self.counts = Counter()
-        self._server = world.server
+        self._server, self._directory = world.server, world.directory
         self._chance = random.Random(seed)
         self._loads = [kind(world, self.counts) for kind in (MailLoad, AttachmentLoad, AccountLoad)]
         self.kinds = {name: step for load in self._loads for name, step in load.kinds.items()}
-        self._killed = False
+        self._killed, self._faults = False, []
 
     async def run(self, rounds, after_each=lambda number: None, patience=_PATIENCE_AT_REST):
         await self._server.start()
         for number in range(1, rounds + 1):
-            await self._load_and_kill(last=number == rounds)
+            aimed = number % _AIMED_EVERY == 2
+            moment = self._between_directory_and_store if aimed else self._any_moment
+            await self._load_and_kill(moment, last=number == rounds)
             if self._chance.random() < _SHARE_OF_CUT_STARTS:
                 await self._kill_while_starting()
             await self._server.start()
@@ -48,45 +52,63 @@ class Rounds:
         await _at_last(self._check_at_rest, patience)
         await self._check()
 
-    async def _load_and_kill(self, last):
-        self._killed, faults, before = False, [], self.counts.copy()
-        # The wait starts at an acknowledgement, so that a slow machine too is killed at work.
-        awaited = {self._chance.choice(list(self.kinds))}
-        awaited |= {kind for kind in self.kinds if last and not self.counts[kind]}
-        wait = _LONGEST_WAIT * self._chance.random() ** 2  # often right after it
+    async def _load_and_kill(self, moment, last):
+        self._killed, self._faults = False, []
         clients = [
-            Deferred.fromCoroutine(self._repeat(kind, random.Random(self._chance.random()), faults))
+            Deferred.fromCoroutine(self._repeat(kind, random.Random(self._chance.random())))
             for kind in self.kinds
         ]
-
-        def idle():
-            return [] if faults else [kind for kind in awaited if self.counts[kind] == before[kind]]
-
         try:
-            deadline = time.monotonic() + _PATIENCE
-            while idle():
-                require(time.monotonic() < deadline, f"nothing was acknowledged for {idle()}")
-                await task.deferLater(reactor, 0.002)
-            await task.deferLater(reactor, wait)
+            for kind in self.kinds:
+                if last and not self.counts[kind]:
+                    await self._acknowledgement(kind)
+            await moment()
         finally:
             self._killed = True
             await self._kill()
             await DeferredList(clients)
-        if faults:
-            raise faults[0]
+        if self._faults:
+            raise self._faults[0]
 
-    async def _repeat(self, kind, chance, faults):
+    async def _any_moment(self):
+        """It counts from an acknowledgement, so that a slow machine too is killed at work."""
+        await self._acknowledgement(self._chance.choice(list(self.kinds)))
+        await task.deferLater(reactor, _LONGEST_WAIT * self._chance.random() ** 2)
+
+    async def _between_directory_and_store(self):
+        """The store follows the directory within milliseconds, which chance would miss."""
+        change = self._directory.change
+
+        def change_and_kill(*arguments):
+            change(*arguments)
+            self._killed = True
+            self._server.signal()
+
+        with mock.patch.object(self._directory, "change", change_and_kill):
+            await self._change(lambda: self._killed, "the directory was never written")
+        self.counts["kills between directory and store"] += 1
+
+    def _acknowledgement(self, kind):
+        return self._change(lambda: self.counts[kind], f"nothing was acknowledged for {kind}")
+
+    async def _change(self, look, complaint):
+        before, deadline = look(), time.monotonic() + _PATIENCE
+        while look() == before and not self._faults:
+            require(time.monotonic() < deadline, complaint)
+            await task.deferLater(reactor, 0.001)
+
+    async def _repeat(self, kind, chance):
         try:
             while not self._killed:
                 await self.kinds[kind](chance)
                 await task.deferLater(reactor, 0.01)
         except Fault as fault:
-            faults.append(fault)
+            self._faults.append(fault)
         except Exception as error:
             if self._killed:
                 self.counts["clients cut off"] += 1
             else:
-                faults.append(Fault(f"{kind} failed before the kill: {error!r}"))
+                self._faults.append(Fault(f"{kind} failed before the kill: {error!r}"))
 
     async def _kill_while_starting(self):
         """About when it recovers, which begins with a look into incoming/."""

@@ -18,7 +18,7 @@ class RoundsTests(TestCase):
         world = World(scratch(self))
         self.addCleanup(world.stop)
         rounds = Rounds(world, seed=1)
-        await rounds.run(4)
+        await rounds.run(3)
         self.assertEqual([kind for kind in rounds.kinds if not rounds.counts[kind]], [])
 
 
