@@ -130,6 +130,7 @@ class Listener(Service):
     def drain(self, patience: float) -> Deferred[Any]:
         """Take no more connections, and fire once those at work are done or the time is up."""
         self._draining = True
+        self.is_open = False
         working = list(self._working.values())
         for protocol in working:
             protocol.finish_up()

@@ -25,6 +25,7 @@ log = Logger()
 
 _MAX_DISCARDED = 4096
 _MAX_CONNECTIONS = 256
+_MAX_PER_PEER = 32
 
 
 @attrs.frozen(kw_only=True)
@@ -102,7 +103,9 @@ class _Limited(WrappingFactory[Any]):
     noisy = False
 
     def buildProtocol(self, addr: Any) -> Any:
-        return super().buildProtocol(addr) if len(self.protocols) < _MAX_CONNECTIONS else None
+        peers = [connection.getPeer().host for connection in self.protocols]
+        crowded = len(peers) >= _MAX_CONNECTIONS or peers.count(addr.host) >= _MAX_PER_PEER
+        return None if crowded else super().buildProtocol(addr)
 
 
 class _Plain(Factory[Any]):

@@ -44,6 +44,22 @@ class HostTests(AdminCase):
         seen = await scrape(port)
         self.assertEqual((seen["kimfd_ready",], seen["kimfd_disk_free_bytes",]), (0, 4096))
 
+    async def test_it_is_unready_while_it_stops(self):
+        port = await self.start()
+        sending = await self.server.smtp(ALICE)
+        await sending.start(ALICE, BOB)
+        stopping = self.server.host.stopService()
+        self.assertEqual((await get(port, "/readyz"))[0], 503)
+        sending.close()
+        await stopping
+
+    async def test_one_peer_cannot_take_all_connections(self):
+        port = await self.start()
+        for _ in range(300):
+            hog = socket.create_connection(("127.0.0.1", port), source_address=("127.0.0.2", 0))
+            self.addCleanup(hog.close)
+        self.assertEqual((await get(port, "/readyz"))[0], 200)
+
     async def test_connections_are_counted_by_outcome(self):
         port = await self.start(pop3={"max_connections": 1})
         with self.assertRaises(OSError):
