@@ -62,6 +62,7 @@ service pop3-login {{
   }}
 }}
 service pop3 {{
+  process_limit = 256
   service_count = 0
 }}
 service lmtp {{

@@ -15,6 +15,7 @@ from tests.support.sandboxes import BIN
 
 PY_SPY = BIN / "py-spy"
 
+_SAMPLING = "--native", "--threads", "--rate", 25  # native stacks are too slow for the usual 100
 _AFTERMATH = 0.1  # for what a server does after its last answer, such as closing and logging
 
 
@@ -99,8 +100,8 @@ class Run:
             return
         with ExitStack() as stack:
             folder = scratch(stack)
-            options = "--format", "raw", "--native", "--threads", "--output", folder / "samples"
-            spy = Process(stack, folder, PY_SPY, "record", "--pid", pid, *options)
+            options = "--format", "raw", "--output", folder / "samples"
+            spy = Process(stack, folder, PY_SPY, "record", "--pid", pid, *_SAMPLING, *options)
             spy.wait_until(lambda: "Sampling process" in spy.output())
             yield
             spy.stop(signal.SIGINT)

@@ -9,6 +9,8 @@ CURVE = "prime256v1"
 TIMEOUT = 120
 BLOCK = 2**20
 
+_END = b"\r\n.\r\n"
+
 
 class WrongAnswer(Exception):
     pass
@@ -71,13 +73,20 @@ class Wire:
             yield self.exactly(min(BLOCK, size - start))
 
     def dotted(self):
-        """A mail with its final dot. Nothing may be on its way behind it."""
+        """A mail with its final dot. A command that is pipelined behind it stays unread."""
         data = bytearray()
-        while not data.endswith(b"\r\n.\r\n"):
-            block = self._reader.read1(2**16)
-            check(block, "cut short", len(data))
-            data += block
-        return data
+        while True:
+            seen = len(data)
+            data += self._reader.peek()
+            check(len(data) > seen, "cut short", seen)
+            # Base64 has no dot, and one byte is found much faster than five.
+            dot = data.find(b".", max(0, seen - 2))
+            end = data.find(_END, max(0, dot - 2)) if dot >= 0 else -1
+            if end >= 0:
+                del data[end + len(_END) :]
+            self._reader.read(len(data) - seen)
+            if end >= 0:
+                return data
 
     def http_head(self):
         """The first line, and the fields by their names in lower case."""

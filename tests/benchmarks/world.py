@@ -73,7 +73,11 @@ class Process:
             assert self._process.poll() is None, f"{self._process.args} ended:\n{self.output()}"
             return ready()
 
-        wait_for(is_ready, self._process.args)
+        try:
+            wait_for(is_ready, self._process.args, 60)
+        except TimeoutError as error:
+            error.add_note(self.output())
+            raise
         return self
 
     def stop(self, how=signal.SIGTERM):
