@@ -1,5 +1,6 @@
 """The files of the blobs. Everything here blocks.
 
+    store-<id>/               names the index that this belongs to; see `pairing`
     locks/<process>           locked while the process lives
     incoming/<process>/<id>   being written
     <xx>/<id>                 complete and on disk; xx are the last two digits of the id
@@ -73,6 +74,10 @@ class BlobFolder:
             self._incoming.rmdir()
             (self._locks / self.process_id).unlink()
         self._unlock()
+
+    @property
+    def root(self) -> Path:
+        return self._root
 
     def path(self, blob_id: str) -> Path:
         return self._root / blob_id[-2:] / blob_id

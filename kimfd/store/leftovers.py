@@ -6,7 +6,7 @@ from twisted.application.service import Service
 from twisted.internet.interfaces import IReactorFromThreads, IReactorTime
 
 from kimfd.services import Job, Stack, StartError, Threads
-from kimfd.store import blobs
+from kimfd.store import blobs, pairing
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
 from kimfd.store.folder import BlobFolder, NewFile
@@ -28,6 +28,7 @@ class Leftovers(Stack):
         self._folder = folder
         self._database = database
         self._in_doubt: list[NewFile] = []
+        self._store_id = ""
         self.dead: list[str] = []
         """The processes whose files the start has cleared."""
         self.add(_Opener(self._open, folder))
@@ -38,9 +39,13 @@ class Leftovers(Stack):
         self._in_doubt.append(file)
 
     def _open(self) -> None:
+        with self._database.own_connection() as connection:
+            self._store_id = pairing.pair(connection, self._folder.root)
         self.dead = self._folder.open(self._settle)
 
     async def _sweep(self) -> None:
+        # If the share has gone, `clear_dead` would make the folder beneath it ready for writing.
+        await self._thread.run(pairing.check, self._folder.root, self._store_id)
         if files := list(self._in_doubt):
             await self._thread.run(self._settle, files)
             del self._in_doubt[: len(files)]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import attrs
 
-from kimfd.store import blobs, schema
+from kimfd.store import blobs, pairing, schema
 from kimfd.store.backup.content import Damage, Fingerprint
 from kimfd.store.errors import StoreError
 from kimfd.store.sql import Connection, Transaction
@@ -115,7 +115,8 @@ def is_held(connection: Connection, blob_id: str) -> bool:
 
 
 def drop_transient(tx: Transaction) -> None:
-    """Forget garbage, and the quota that running uploads have reserved."""
+    """Forget garbage, the quota that running uploads have reserved, and the store's id."""
+    pairing.forget(tx)
     tx.execute(f"DELETE FROM blobs WHERE holders = 0 AND id NOT IN ({_HOLDS})")
     tx.execute("DELETE FROM quota_shares WHERE pending = 1")
 

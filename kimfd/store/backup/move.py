@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack, closing
 
+from kimfd.store import pairing
 from kimfd.store.backup import embedded, index, live
 from kimfd.store.backup.content import Damage, Progress
 from kimfd.store.backup.layout import filling_blobs, sync_blobs
@@ -23,7 +24,7 @@ def move(old: StoreSettings, new: StoreSettings, progress: Progress) -> int:
         if faults := embedded.structural_faults(tx) or embedded.broken_references(tx):
             raise Damage(faults[0])
         database = stack.enter_context(live.reserving(new))
-        if target.blobs.resolve() != source.blobs.resolve():
+        if new_folder := target.blobs.resolve() != source.blobs.resolve():
             if target.blobs.resolve().is_relative_to(source.blobs.resolve()):
                 raise StoreError(f"{target.blobs} is inside {source.blobs}")
             stack.enter_context(filling_blobs(target))
@@ -32,6 +33,8 @@ def move(old: StoreSettings, new: StoreSettings, progress: Progress) -> int:
             sync_blobs(target)
         with database.writing() as reserved:
             rows = live.fill(tx, reserved, progress)
+            if new_folder:
+                pairing.forget(reserved)
             _refuse_running(old)  # one that was half way through its start before
     return rows
 
