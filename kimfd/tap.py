@@ -58,7 +58,9 @@ def makeService(options: Options) -> IService:
 def _add_host(top: "_Top", file: Path, reactor: Any, twistd: Any) -> None:
     host = Host(file, reactor)
     top.log_files = _observer(host.log_files, host.config.log, twistd)
-    supervisor = Supervisor(file, host.config, reactor) if host.config.host.workers > 1 else None
+    supervisor = None
+    if host.config.host.workers > 1:
+        supervisor = Supervisor(file, host.config, host.keyring.packed(), reactor)
     top.add(supervisor or host)
 
     def reload() -> None:

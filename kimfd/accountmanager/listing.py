@@ -1,13 +1,13 @@
 """Keep the directory in step with the store (A_21376, A_21379).
 
-The store has the last word. A change notes its intent, alters the directory, and then alters the
-store and clears the note in one transaction. After a failure or a crash the note is still there,
-and the entries that it names are made to say what the store says.
+The store has the last word. A change notes its intent, alters the directory, alters the store,
+and clears the note. After a failure, a crash or a lost lock the note is still there, and the
+entries that it names are made to say what the store says.
 """
 
 import random
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, suppress
 
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
@@ -18,7 +18,7 @@ from kimfd.accounts.address import Address
 from kimfd.accounts.records import Account
 from kimfd.store.database import Database
 from kimfd.store.errors import StoreError
-from kimfd.store.shared.service import Shared
+from kimfd.store.shared.service import Hold, Shared
 from kimfd.store.sql import Transaction
 from kimfd.ti.directory.client import Directory
 from kimfd.ti.directory.errors import DirectoryError, DirectoryRefused, DirectoryUnavailable
@@ -49,16 +49,21 @@ class Listing:
         self._database = database
         self._clock = clock
         self._shared = shared
+        self._holds: dict[str, Hold] = {}
         self._closed = False
 
     @asynccontextmanager
     async def alone_with(self, address: Address) -> AsyncIterator[None]:
         """Exclude other changes to the address, and first mend what an earlier one has left."""
-        async with self._shared.alone("address", address.key):
+        async with self._shared.alone("address", address.key) as hold:
             if self._closed:
                 raise DirectoryUnavailable("kimfd is stopping")
-            await self._repair(address)
-            yield
+            self._holds[address.key] = hold
+            try:
+                await self._repair(address)
+                yield
+            finally:
+                del self._holds[address.key]
 
     async def change(
         self, old: Account | None, new: Account, commit: Callable[[Transaction], None]
@@ -75,18 +80,22 @@ class Listing:
                 intents.note(tx, address, telematik_id, now)
             return earlier
 
-        def finish(tx: Transaction) -> None:
-            commit(tx)
-            intents.clear(tx, address, set(touched) - earlier.keys())
-
+        hold = self._holds[address.key]
         earlier = await self._database.write(note) if touched else {}
         try:
             await self._align(new, address, touched)
-            await self._database.write(finish)
+            await hold.confirm()
+            await self._database.write(commit)
         except Exception:
             with suppress(DirectoryError, StoreError):
+                await hold.confirm()
                 await self._repair(address)
             raise
+        if done := set(touched) - earlier.keys():
+            with suppress(StoreError):  # then the note stays
+                # Whoever got in just before the commit has set the directory back.
+                await hold.confirm()
+                await self._database.write(lambda tx: intents.clear(tx, address, done))
 
     def close(self) -> None:
         """Turn away those who still wait, so that a silent directory cannot hold up a stop."""
@@ -136,6 +145,7 @@ class Listing:
                     if telematik_id not in intents.of(tx, neighbour):
                         intents.note(tx, neighbour, telematik_id, _NEIGHBOUR)
 
+        await self._holds[address.key].confirm()
         await self._database.write(close)
 
     async def _align(self, account: Account | None, address: Address, entries: list[str]) -> None:
@@ -149,6 +159,9 @@ class Listing:
             async with self._alone_with_entry(owner):
                 await self.directory.publish(owner, account.address, account.kim_version)
 
-    def _alone_with_entry(self, telematik_id: str) -> AbstractAsyncContextManager[None]:
+    @asynccontextmanager
+    async def _alone_with_entry(self, telematik_id: str) -> AsyncIterator[None]:
         """A write replaces the whole entry, so those of two processes must not overlap."""
-        return self._shared.alone("entry", telematik_id.lower())
+        async with self._shared.alone("entry", telematik_id.lower()) as hold:
+            yield
+            await hold.confirm()

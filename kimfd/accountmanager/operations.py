@@ -121,13 +121,13 @@ class Operations:
     async def move_to_card(self, caller: Caller, password: str) -> None:
         """A_21378: the one-time password stands for the old card."""
         async with self._current(caller) as account:
-            expiry = await self.database.read(lambda tx: otp.expiry(tx, account, password))
-            if expiry is None:
-                raise HTTPError(403, "the one-time password is wrong, replaced or used")
-            if expiry <= self.now():
+            if (
+                await self.database.read(lambda tx: _otp_expiry(tx, account, password))
+                <= self.now()
+            ):
                 raise HTTPError(408, "the one-time password has expired")
             moved = attrs.evolve(account, telematik_id=caller.telematik_id)
-            await self._replace(account, moved, spend_otp=True)
+            await self._replace(account, moved, spent_otp=password)
             log.info("{user} has moved to another card", user=account.address.text)
 
     async def get_absence(self, caller: Caller) -> Absence:
@@ -159,11 +159,13 @@ class Operations:
                 raise HTTPError(401, "the password has just been changed")
             yield account
 
-    async def _replace(self, old: Account, new: Account, spend_otp: bool = False) -> None:
+    async def _replace(self, old: Account, new: Account, spent_otp: str | None = None) -> None:
         def commit(tx: Transaction) -> None:
+            if spent_otp is not None:  # the lock may have been lost since the first look
+                _otp_expiry(tx, old, spent_otp)
             if not records.update(tx, old, new):
                 raise HTTPError(404, "the account has just been deleted")
-            if spend_otp or not new.registered or new.password_hash != old.password_hash:
+            if spent_otp or not new.registered or new.password_hash != old.password_hash:
                 otp.spend(tx, old)
 
         if listed_under(new) not in (None, listed_under(old)):
@@ -173,3 +175,9 @@ class Operations:
     async def check_unclaimed(self, address: Address, *own: str | None) -> None:
         if await self.listing.directory.owners(address) - set(own):  # A_21531
             raise HTTPError(500, "the address is on another directory entry")
+
+
+def _otp_expiry(tx: Transaction, account: Account, password: str) -> int:
+    if (expiry := otp.expiry(tx, account, password)) is None:
+        raise HTTPError(403, "the one-time password is wrong, replaced or used")
+    return expiry

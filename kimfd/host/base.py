@@ -15,7 +15,7 @@ from kimfd import config, settings
 from kimfd.accounts.login import PasswordChecker, make_portal
 from kimfd.config import Config
 from kimfd.crew import Crew
-from kimfd.host.keyring import Keyring
+from kimfd.host.keyring import Keyring, Packed
 from kimfd.net.conversation import Timing
 from kimfd.net.dialer import Dialer
 from kimfd.net.gate import Handshake
@@ -45,6 +45,7 @@ class Assignment:
     crew: Crew
     ports: Ports
     board: Board | None
+    identities: Packed = attrs.field(factory=dict, repr=False)
 
 
 class Foundations(Stack):
@@ -59,7 +60,7 @@ class Foundations(Stack):
         self.listeners: dict[str, Listener] = {}
         self._directory: Directory | None = None
         self._folder = file.absolute().parent
-        self.keyring = Keyring()
+        self.keyring = Keyring(given.identities)
         self.certificates = self.keyring.certificates
         self._server_identities = self.keyring.for_tls("tls.server", self.config.tls.server)
         self.log_files = self._add_log()

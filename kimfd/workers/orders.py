@@ -5,6 +5,7 @@ from pathlib import Path
 import attrs
 
 from kimfd.config import Config
+from kimfd.host.keyring import Packed
 
 CHANNEL = 3
 """The descriptor of a worker's line to the supervisor. Those of its ports follow."""
@@ -18,3 +19,5 @@ class Orders:
     number: int
     size: int
     ports: dict[str, int]
+    identities: Packed = attrs.field(repr=False)
+    """Those that the other workers use, whatever has become of the files."""

@@ -19,13 +19,17 @@ from twisted.logger import Logger, LogLevel
 from twisted.python.failure import Failure
 
 from kimfd.config import Config
+from kimfd.crew import Crew
 from kimfd.host import Host
-from kimfd.net.ports import bind, bind_by_peer
+from kimfd.host.base import Assignment
+from kimfd.host.keyring import Packed
+from kimfd.net.ports import Ports, bind, bind_by_peer
 from kimfd.services import StartError
 from kimfd.store.errors import StoreError
+from kimfd.store.pairing import pair
 from kimfd.store.schema import migrate
 from kimfd.store.shared.board import MemoryBoard
-from kimfd.workers.channel import Channel, Handlers
+from kimfd.workers.channel import Channel, Gone, Handlers
 from kimfd.workers.orders import CHANNEL, Orders
 
 log = Logger()
@@ -38,9 +42,11 @@ _STOP_MARGIN = 30
 
 
 class Supervisor(Service):
-    def __init__(self, file: Path, config: Config, reactor: Any) -> None:
+    def __init__(self, file: Path, config: Config, identities: Packed, reactor: Any) -> None:
         self._file = file.absolute()
         self._config = config
+        self._identities = identities
+        self._reloads_asked = self._reloads_done = 0
         self._reactor = reactor
         self._size = config.host.workers
         self._sockets: dict[str, list[socket.socket]] = {}
@@ -50,6 +56,7 @@ class Supervisor(Service):
         self._handlers: Handlers = {
             "count": board.count,
             "take": board.take,
+            "keep": board.keep,
             "give_back": board.give_back,
             "ask_all": self._ask_all,
             "log": _log,
@@ -66,10 +73,12 @@ class Supervisor(Service):
 
     def startService(self) -> None:
         # What would stop every worker is said once, and at the shell. By now we are their user.
-        Host(self._file, self._reactor)
+        given = Assignment(self._config, Crew(), Ports(self._reactor), None, self._identities)
+        Host(self._file, self._reactor, given=given)
         try:
-            with closing(self._config.store.engine.connect()) as connection:
+            with closing(self._config.store.engine.connect(patient=True)) as connection:
                 migrate(connection)
+                pair(connection, self._config.store.blob_folder)
         except StoreError as error:
             raise StartError(f"cannot open the store: {error}") from error
         Service.startService(self)
@@ -90,18 +99,44 @@ class Supervisor(Service):
         return ended.addCallback(lambda _: timer.cancel() if timer.active() else None)
 
     def reload(self) -> None:
+        self._reloads_asked += 1
         for worker in self._workers.values():
-            worker.channel.tell("reload")
+            Deferred.fromCoroutine(self._reload(worker))
+
+    async def _reload(self, worker: "_Worker") -> None:
+        """Only a worker can tell which of the new identities are usable."""
+        number = self._reloads_asked
+        with suppress(Gone):
+            identities = await worker.channel.call("reload")
+            if number > self._reloads_done:
+                self._identities, self._reloads_done = identities, number
 
     def _start(self, number: int, pause: float) -> None:
         self._restarts.pop(number, None)
+        try:
+            worker = self._workers[number] = self._spawn(number)
+        except OSError as error:
+            log.error("Worker {number} cannot start: {cause}", number=number, cause=str(error))
+            self._start_later(number, pause)
+            return
+        worker.ended.addCallback(self._replace, number, pause, self._reactor.seconds())
+        log.info("Worker {number} runs as process {pid}", number=number, pid=worker.transport.pid)
+        if self._reloads_done < self._reloads_asked:
+            Deferred.fromCoroutine(self._reload(worker))
+
+    def _start_later(self, number: int, pause: float) -> None:
+        longer = min(2 * pause, _LONGEST_PAUSE)
+        self._restarts[number] = self._reactor.callLater(pause, self._start, number, longer)
+
+    def _spawn(self, number: int) -> "_Worker":
         sockets = {n: s[number].fileno() for n, s in self._sockets.items() if number < len(s)}
         inherited = {name: CHANNEL + place for place, name in enumerate(sockets, 1)}
-        orders = Orders(self._file, self._config, number, self._size, inherited)
+        orders = Orders(self._file, self._config, number, self._size, inherited, self._identities)
         worker = _Worker(Channel(self._handlers), pickle.dumps(orders))
         ours, theirs = socket.socketpair()
         descriptors = {inherited[name]: descriptor for name, descriptor in sockets.items()}
-        with theirs:
+        with theirs:  # if the rest fails, closing it ends the channel too
+            worker.channel.attach(self._reactor, ours)
             self._reactor.spawnProcess(
                 worker,
                 sys.executable,
@@ -109,10 +144,7 @@ class Supervisor(Service):
                 env=os.environ,
                 childFDs={0: "w", 1: 1, 2: "r", CHANNEL: theirs.fileno(), **descriptors},
             )
-        worker.channel.attach(self._reactor, ours)
-        self._workers[number] = worker
-        worker.ended.addCallback(self._replace, number, pause, self._reactor.seconds())
-        log.info("Worker {number} runs as process {pid}", number=number, pid=worker.transport.pid)
+        return worker
 
     def _replace(self, cause: str, number: int, pause: float, started_at: float) -> None:
         del self._workers[number]
@@ -120,8 +152,7 @@ class Supervisor(Service):
             log.error("Worker {number} has ended by {cause}", number=number, cause=cause)
             if self._reactor.seconds() - started_at > _LONGEST_PAUSE:
                 pause = _SHORTEST_PAUSE
-            longer = min(2 * pause, _LONGEST_PAUSE)
-            self._restarts[number] = self._reactor.callLater(pause, self._start, number, longer)
+            self._start_later(number, pause)
 
     def _signal(self, name: str) -> None:
         for worker in self._workers.values():

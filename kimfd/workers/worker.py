@@ -15,6 +15,7 @@ from kimfd.config import ConfigError
 from kimfd.crew import Crew
 from kimfd.host import Host
 from kimfd.host.base import Assignment
+from kimfd.host.keyring import Packed
 from kimfd.net.ports import Ports
 from kimfd.ops import process
 from kimfd.services import StartError
@@ -45,6 +46,9 @@ class _SupervisorsBoard:
     async def take(self, key: str, holder: str, seconds: int) -> bool:
         return bool(await self._channel.call("take", key, holder, seconds))
 
+    async def keep(self, key: str, holder: str, seconds: int) -> bool:
+        return bool(await self._channel.call("keep", key, holder, seconds))
+
     async def give_back(self, key: str, holder: str) -> None:
         self._channel.tell("give_back", key, holder)
 
@@ -52,6 +56,10 @@ class _SupervisorsBoard:
 def run(orders: Orders, reactor: Any) -> None:
     async def answer(topic: str) -> Any:
         return host.crew.own_answer(topic)
+
+    async def reload() -> Packed:
+        await host.reload()
+        return host.keyring.packed()
 
     def pass_on(event: LogEvent) -> None:
         text = formatEvent(event)
@@ -63,11 +71,11 @@ def run(orders: Orders, reactor: Any) -> None:
         with suppress(ReactorNotRunning):
             reactor.stop()
 
-    channel = Channel({"answer": answer, "reload": lambda: host.reload()})
+    channel = Channel({"answer": answer, "reload": reload})
     channel.attach(reactor, socket.socket(fileno=CHANNEL))
     channel.closed.addCallback(stop)
     crew, ports = _Member(orders, channel), Ports(reactor, orders.ports)
-    given = Assignment(orders.config, crew, ports, _SupervisorsBoard(channel))
+    given = Assignment(orders.config, crew, ports, _SupervisorsBoard(channel), orders.identities)
     host = Host(orders.file, reactor, given=given)
     observer: Any = host.log_files or pass_on
     globalLogBeginner.beginLoggingTo([observer], redirectStandardIO=False)

@@ -5,6 +5,7 @@ from twisted.internet.threads import deferToThread
 from kimfd.accountmanager.listing import Listing
 from kimfd.accounts import records
 from kimfd.store.errors import StoreError
+from kimfd.store.shared.board import MemoryBoard
 from tests.support.hosts import ALICE, BOB, DOMAIN, PASSWORD
 from tests.support.mails import kim_mail
 from tests.support.manager import CARD, OTHER_CARD, USER, ManagerCase
@@ -60,6 +61,52 @@ class ListingTests(ManagerCase):
             patch.restore()
         await self.server.restart()
         await self.server.host.repairs.idle()
+        self.assertEqual((self.listed(), self.listed(OTHER_CARD)), ({USER: "1.5"}, {}))
+
+    def after_publishing(self, step):
+        """Run `step` once, when the directory has changed and the store has not."""
+        align = Listing._align
+
+        async def aligned(*arguments):
+            patch.restore()
+            await align(*arguments)
+            await step()
+
+        patch = self.patch(Listing, "_align", aligned)
+
+    def locks(self):
+        shared = self.server.host.store.shared
+        shared._is_alone, shared._board = False, MemoryBoard(self.clock)
+        return shared._board._locks
+
+    async def test_a_change_that_has_lost_its_lock_is_undone(self):
+        async def lose():
+            locks.clear()
+
+        await self.start()
+        locks = self.locks()
+        self.after_publishing(lose)
+        await self.refused(self.register(), 500)
+        await self.mend()
+        self.assertEqual(self.listed(), {})
+        await self.done(self.register())
+        self.assertEqual(await self.server.query("SELECT * FROM directory_intents"), [])
+
+    async def test_a_lock_that_is_lost_during_the_commit_leaves_the_note(self):
+        await self.start()
+        locks, insert = self.locks(), records.insert
+        self.patch(records, "insert", lambda *arguments: locks.clear() or insert(*arguments))
+        await self.done(self.register())
+        self.assertEqual(len(await self.server.query("SELECT * FROM directory_intents")), 1)
+        await self.mend()
+        self.assertEqual(self.listed(), {USER: "1.5"})
+
+    async def test_a_one_time_password_that_is_spent_meanwhile_moves_nothing(self):
+        await self.start()
+        await self.register()
+        otp, sql = await self.otp(), "DELETE FROM one_time_passwords"
+        self.after_publishing(lambda: self.server.write(lambda tx: tx.execute(sql)))
+        await self.refused(self.call("PUT", "/telematikID", by=OTHER_CARD, OTP=otp), 401, "used")
         self.assertEqual((self.listed(), self.listed(OTHER_CARD)), ({USER: "1.5"}, {}))
 
     async def test_a_late_write_does_not_erase_a_neighbour_for_good(self):

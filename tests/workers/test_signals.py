@@ -1,5 +1,6 @@
 """SIGTERM and SIGHUP, with one process and with several."""
 
+import os
 import shutil
 import signal
 import socket
@@ -54,7 +55,6 @@ class OneProcessTests(HostCase):
         cert, key = shutil.copy(old.cert, folder / "cert"), shutil.copy(old.key, folder / "key")
         tls = {"server": [{"cert": str(cert), "key": str(key)}]}
         host = await self.start(tls=tls, log={"folder": str(folder)})
-        before = await host.smtp(ALICE)
 
         async def assert_shown(files):
             for number in range(self.workers):
@@ -64,19 +64,30 @@ class OneProcessTests(HostCase):
                     self.assertEqual(serial, read_certificates(files.cert)[0].serial_number)
             host.only(None)
 
+        async def replace_a_worker():
+            if self.workers > 1:
+                starts = host.output().count("pop3 listens")
+                os.kill(host.workers()[0], signal.SIGKILL)
+                await host.said("pop3 listens", starts + 1)
+
         shutil.copy(new.cert, cert)
         host.process.send_signal(signal.SIGHUP)
         await host.said("The old certificates stay in use: tls.server[1].key", self.workers)
+        await replace_a_worker()
         await assert_shown(old)
+        before = await host.smtp(ALICE)
 
         shutil.copy(new.key, key)
         [log] = folder.glob("*.log")
-        log.rename(folder / "kimfd-moved.log")
+        log.rename(folder / "earlier.log")
         host.process.send_signal(signal.SIGHUP)
         await host.said("New certificates for tls.server", self.workers)
         await assert_shown(new)
         self.assertEqual(log.read_text().count("New certificates"), self.workers)
         self.assertStarts(await before.send(kim_mail(ALICE, BOB), ALICE, BOB), "250")
+        key.unlink()
+        await replace_a_worker()
+        await assert_shown(new)
 
 
 class TwoWorkerTests(OneProcessTests):

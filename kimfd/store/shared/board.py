@@ -7,6 +7,9 @@ from twisted.internet.interfaces import IReactorTime
 
 _REMEMBERED = 200_000
 
+HAND_OVER = 1
+"""For so many seconds, a lock that was given back waits for the next in line."""
+
 
 class Board(Protocol):
     """Each method raises `StoreError` if the board cannot be reached."""
@@ -15,16 +18,21 @@ class Board(Protocol):
         """Count a use. Returns the uses and the seconds left in a window that the first began."""
 
     async def take(self, key: str, holder: str, seconds: int) -> bool:
-        """Take or prolong a lock, unless another holds it."""
+        """Take a lock, or get in line for it. One who is in line must keep asking."""
 
-    async def give_back(self, key: str, holder: str) -> None: ...
+    async def keep(self, key: str, holder: str, seconds: int) -> bool:
+        """Prolong a lock, if it has been the holder's ever since `take`."""
+
+    async def give_back(self, key: str, holder: str) -> None:
+        """Pass a lock on to the next in line."""
 
 
 class MemoryBoard:
     def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock
         self._windows: dict[int, OrderedDict[str, tuple[float, int]]] = defaultdict(OrderedDict)
-        self._locks: dict[str, tuple[str, float]] = {}
+        self._locks: dict[str, tuple[list[str], float]] = {}
+        """The holder with those in line, and when the lock runs out."""
 
     async def count(self, key: str, window: int) -> tuple[int, float]:
         now, windows = self._clock.seconds(), self._windows[window]
@@ -35,13 +43,26 @@ class MemoryBoard:
         return count + 1, end - now
 
     async def take(self, key: str, holder: str, seconds: int) -> bool:
-        now = self._clock.seconds()
-        present, end = self._locks.get(key, (holder, now))
-        if present != holder and end > now:
-            return False
-        self._locks[key] = (holder, now + seconds)
-        return True
+        line = self._line(key)
+        if holder not in line:
+            line.append(holder)
+        return self._prolong(key, line, holder, seconds)
+
+    async def keep(self, key: str, holder: str, seconds: int) -> bool:
+        return self._prolong(key, self._line(key), holder, seconds)
 
     async def give_back(self, key: str, holder: str) -> None:
-        if key in self._locks and self._locks[key][0] == holder:
-            del self._locks[key]
+        line = self._line(key)
+        if line[:1] == [holder] and line[1:]:
+            self._locks[key] = (line[1:], self._clock.seconds() + HAND_OVER)
+        elif line in ([], [holder]):
+            self._locks.pop(key, None)
+
+    def _line(self, key: str) -> list[str]:
+        line, end = self._locks.get(key, ([], 0))
+        return line if end > self._clock.seconds() else []
+
+    def _prolong(self, key: str, line: list[str], holder: str, seconds: int) -> bool:
+        if is_first := line[:1] == [holder]:
+            self._locks[key] = (line, self._clock.seconds() + seconds)
+        return is_first

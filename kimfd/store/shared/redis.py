@@ -11,6 +11,7 @@ from twisted.internet.endpoints import HostnameEndpoint, connectProtocol, wrapCl
 from twisted.internet.ssl import optionsForClientTLS
 
 from kimfd.store.errors import StoreError
+from kimfd.store.shared.board import HAND_OVER
 
 TIMEOUT = 3
 
@@ -20,13 +21,22 @@ _COUNT = """
 local count = redis.call('INCR', KEYS[1])
 if count == 1 then redis.call('EXPIRE', KEYS[1], ARGV[1]) end
 return {count, redis.call('PTTL', KEYS[1])}"""
-_TAKE = """
-local holder = redis.call('GET', KEYS[1])
-if holder and holder ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[2])
-return 1"""
-_GIVE_BACK = """
-if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end
+# A lock's value is its holder and then those in line, each in brackets.
+_LINE = """
+local line, me = redis.call('GET', KEYS[1]) or '', '<' .. ARGV[1] .. '>'
+local place = string.find(line, me, 1, true)"""
+_TAKE = f"""{_LINE}
+if line == '' or place == 1 then
+  redis.call('SET', KEYS[1], place and line or me, 'EX', ARGV[2])
+  return 1
+end
+if not place then redis.call('APPEND', KEYS[1], me) end
+return 0"""
+_KEEP = f"""{_LINE}
+return place == 1 and redis.call('EXPIRE', KEYS[1], ARGV[2]) or 0"""
+_GIVE_BACK = f"""{_LINE}
+if line == me then redis.call('DEL', KEYS[1])
+elseif place == 1 then redis.call('SET', KEYS[1], string.sub(line, #me + 1), 'EX', ARGV[2]) end
 return 1"""
 
 
@@ -81,8 +91,11 @@ class RedisBoard(Service):
     async def take(self, key: str, holder: str, seconds: int) -> bool:
         return bool(await self._run(_TAKE, key, holder, seconds))
 
+    async def keep(self, key: str, holder: str, seconds: int) -> bool:
+        return bool(await self._run(_KEEP, key, holder, seconds))
+
     async def give_back(self, key: str, holder: str) -> None:
-        await self._run(_GIVE_BACK, key, holder)
+        await self._run(_GIVE_BACK, key, holder, HAND_OVER)
 
     async def _run(self, script: str, key: str, *arguments: str | int) -> Any:
         if self._link is None or not self._link.connected:

@@ -37,6 +37,20 @@ class Throttle:
         return 0 if count <= self._limit else max(1, math.ceil(left))
 
 
+@attrs.frozen
+class Hold:
+    """A lock can be lost while it is held: when Redis restarts, or its holder stalls."""
+
+    _board: Board | None = None
+    _key: str = ""
+    _holder: str = ""
+
+    async def confirm(self) -> None:
+        """Raises `StoreError` unless it is certain that no one else has been inside so far."""
+        if self._board and not await self._board.keep(self._key, self._holder, LOCK_TIME):
+            raise StoreError("a lock was lost while it was held")
+
+
 class Shared(Stack):
     """Without a `board`, this process is the only one."""
 
@@ -57,19 +71,20 @@ class Shared(Stack):
         return Throttle(self._board, kind, limit, window)
 
     @asynccontextmanager
-    async def alone(self, kind: str, name: str) -> AsyncIterator[None]:
+    async def alone(self, kind: str, name: str) -> AsyncIterator[Hold]:
         """Wait until no one else is inside with this name. Raises `StoreError` if none can tell."""
         async with self._turns.setdefault((kind, name), DeferredLock()):
             if self._is_alone:
-                yield
+                yield Hold()
                 return
             key, holder = _key(kind, name), secrets.token_hex(8)
             await self._take(key, holder)
-            renewal = task.LoopingCall(lambda: self._tasks.spawn(self._prolong(key, holder)))
+            hold = Hold(self._board, key, holder)
+            renewal = task.LoopingCall(lambda: self._tasks.spawn(self._prolong(hold)))
             renewal.clock = self._reactor
             renewal.start(LOCK_TIME / 3, now=False)
             try:
-                yield
+                yield hold
             finally:
                 renewal.stop()
                 self._tasks.spawn(self._give_back(key, holder))
@@ -80,11 +95,11 @@ class Shared(Stack):
             if self._reactor.seconds() > deadline:
                 raise StoreError("another process holds a lock for too long")
             await task.deferLater(self._reactor, pause * random.uniform(0.5, 1.5))
-            pause = min(2 * pause, 0.05)
+            pause = min(1.2 * pause, 0.02)  # short, as the lock lies idle until the next one asks
 
-    async def _prolong(self, key: str, holder: str) -> None:
-        with suppress(StoreError):
-            await self._board.take(key, holder, LOCK_TIME)
+    async def _prolong(self, hold: Hold) -> None:
+        with suppress(StoreError):  # a lost lock stays lost, so that its holder can find out
+            await hold.confirm()
 
     async def _give_back(self, key: str, holder: str) -> None:
         with suppress(StoreError):  # then it runs out
