@@ -69,10 +69,10 @@ class Host(Foundations):
 
     def _add_mail(self) -> None:
         self.office = PostOffice(self.store, self.clock, self.config.delivery_rules)
-        forget = functools.partial(self.add(self.office.scribe).forget, self.config.log.retention)
-        self.forgetting = self.chore("Forgetting the trace", HOUR, forget)
-        sweep = Retention(self.store, self.clock, self.config.mail, self.office.meter).sweep
-        self.retention = self.chore("Retention", retention.INTERVAL, sweep)
+        self.add(self.office.scribe)
+        # Any other host would delete by default periods that no one has chosen.
+        if self.config.smtp or self.config.pop3 or self.config.relay or self.config.account_manager:
+            self._add_retention()
         if self.config.relay:
             self._add_relay(self.config.relay)
         if self.config.smtp:
@@ -81,6 +81,12 @@ class Host(Foundations):
         if self.config.pop3:
             fetching = pop3.POP3Factory(self._surroundings(self.config.pop3), self.office)
             self.listen("pop3", self.config.pop3, pop3.PARTIES, fetching)
+
+    def _add_retention(self) -> None:
+        forget = functools.partial(self.office.scribe.forget, self.config.log.retention)
+        self.forgetting = self.chore("Forgetting the trace", HOUR, forget)
+        sweep = Retention(self.store, self.clock, self.config.mail, self.office.meter).sweep
+        self.retention = self.chore("Retention", retention.INTERVAL, sweep)
 
     def _add_relay(self, section: RelaySettings) -> None:
         verifier = self.link_verifier("relay", section.verifier)

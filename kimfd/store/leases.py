@@ -1,7 +1,8 @@
 """Which processes on a store are alive, so that the work of a dead one is taken over.
 
 Each process counts its beats in the store, and strikes off one whose count has stood still for
-several of its own. So no clocks are compared, and an outage of the database ends no lease.
+that one's lease, measured in beats of its own. So no clocks are compared, and an outage of the
+database ends no lease.
 """
 
 from collections import Counter
@@ -26,6 +27,9 @@ LIVES = "EXISTS (SELECT 1 FROM processes WHERE processes.id = ?)"
 
 _BEATS_PER_LEASE = 5
 
+_Count = tuple[str, int, int]
+"""A process, its beats and its lease."""
+
 
 class Leases(Stack):
     def __init__(
@@ -43,7 +47,7 @@ class Leases(Stack):
         self._lease = lease
         self._found_dead = found_dead
         self._joined = False
-        self._unchanged: Counter[tuple[str, int]] = Counter()
+        self._unchanged: Counter[_Count] = Counter()
         self.add(Job(reactor, "Renewing the lease", lease / _BEATS_PER_LEASE, self._beat))
 
     def stopService(self) -> Deferred[None]:
@@ -56,15 +60,15 @@ class Leases(Stack):
         return self._lease
 
     async def _beat(self) -> None:
-        def beat(tx: Transaction) -> list[tuple[str, int]]:
+        def beat(tx: Transaction) -> list[_Count]:
             if not self._joined:
                 _end(tx, self._found_dead())
-            return _beat(tx, self.process)
+            return _beat(tx, self.process, self._lease)
 
         try:
             counts = await self._database.write(beat)
             self._unchanged = Counter({count: self._unchanged[count] + 1 for count in counts})
-            silent = [count for count, times in self._unchanged.items() if times > _BEATS_PER_LEASE]
+            silent = [count for count in counts if self._has_run_out(count)]
             self._joined = True
             if silent:
                 await self._database.write(lambda tx: _strike_off(tx, silent))
@@ -72,6 +76,9 @@ class Leases(Stack):
         except StoreError as error:
             self._unchanged.clear()
             log.error("The lease was not renewed: {cause}", cause=str(error))
+
+    def _has_run_out(self, count: _Count) -> bool:
+        return (self._unchanged[count] - 1) * self._lease >= count[2] * _BEATS_PER_LEASE
 
     async def _leave(self) -> None:
         await Stack.stopService(self)
@@ -84,17 +91,17 @@ def _end(tx: Transaction, processes: Iterable[str]) -> None:
         tx.execute("DELETE FROM processes WHERE id = ?", process)
 
 
-def _beat(tx: Transaction, process: str) -> list[tuple[str, int]]:
+def _beat(tx: Transaction, process: str, lease: int) -> list[_Count]:
     tx.execute(
-        "INSERT INTO processes (id, beats) VALUES (?,0)"
+        "INSERT INTO processes (id, beats, lease) VALUES (?,0,?)"
         " ON CONFLICT (id) DO UPDATE SET beats = processes.beats + 1",
-        process,
+        *(process, lease),
     )
-    return tx.all("SELECT id, beats FROM processes WHERE id <> ?", process)
+    return tx.all("SELECT id, beats, lease FROM processes WHERE id <> ?", process)
 
 
-def _strike_off(tx: Transaction, counts: list[tuple[str, int]]) -> None:
-    for process, beats in counts:
+def _strike_off(tx: Transaction, counts: list[_Count]) -> None:
+    for process, beats, _ in counts:
         tx.execute("DELETE FROM processes WHERE id = ? AND beats = ?", process, beats)
 
 

@@ -1,7 +1,7 @@
 """Counters and locks, in memory and in Redis; and leases."""
 
 from twisted.internet import reactor, task
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, gatherResults
 from twisted.trial.unittest import TestCase
 
 from kimfd import config
@@ -62,6 +62,39 @@ class MemoryTests(TestCase):
         self.assertFalse(await board.take("door", "another", 1))
         await eventually(lambda: board.take("door", "another", 1))
 
+    async def test_a_lost_lock_is_not_taken_again(self):
+        self.patch(service, "LOCK_TIME", 1)
+        board = self.board()
+        async with self.process(board).alone("door", "a") as hold:
+            await hold.confirm()
+            await board.give_back(hold._key, hold._holder)
+            await task.deferLater(reactor, 0.5)
+            with self.assertRaisesRegex(StoreError, "lost"):
+                await hold.confirm()
+
+    async def test_a_busy_process_lets_the_others_have_their_turn(self):
+        busy, other, steps = self.process(), self.process(), []
+
+        async def visit(process):
+            async with process.alone("door", "a"):
+                steps.append(process)
+                await task.deferLater(reactor, 0.01)
+
+        await other.check()
+        visits = [Deferred.fromCoroutine(visit(busy)) for _ in range(40)]
+        await eventually(lambda: steps)
+        before = len(steps)
+        await visit(other)
+        await gatherResults(visits)
+        self.assertLess(steps.index(other), before + 5)
+
+    async def test_one_who_dies_in_line_holds_up_the_rest_only_briefly(self):
+        self.process(board := self.board())
+        taken = [await board.take("door", name, 60) for name in ("first", "dead", "last")]
+        await board.give_back("door", "first")
+        self.assertEqual([*taken, await board.take("door", "last", 60)], [True, *[False] * 3])
+        await eventually(lambda: board.take("door", "last", 60), 5)
+
 
 class RedisTests(MemoryTests):
     def setUp(self):
@@ -85,17 +118,18 @@ class LeaseTests(RelayCase):
     async def test_only_beats_that_reach_the_store_count_against_another(self):
         await self.start()
         database, clock = self.server.host.store.database, task.Clock()
-        await database.write(lambda tx: tx.execute("INSERT INTO processes VALUES ('silent', 7)"))
+        rows = "('silent', 7, 5), ('slow', 7, 8)"
+        await database.write(lambda tx: tx.execute(f"INSERT INTO processes VALUES {rows}"))
         leases = Leases(database, clock, "watcher", 5, list)
         leases.startService()
         self.addCleanup(leases.stopService)
 
-        async def lives_after(beats):
+        async def lives_after(beats, name="silent"):
             for _ in range(beats):
                 await eventually(clock.getDelayedCalls)
                 clock.advance(3600)
             await eventually(clock.getDelayedCalls)
-            return bool(await self.server.query("SELECT 1 FROM processes WHERE id = 'silent'"))
+            return bool(await self.server.query("SELECT 1 FROM processes WHERE id = ?", name))
 
         def fail(work):
             raise StoreError("away")
@@ -106,6 +140,8 @@ class LeaseTests(RelayCase):
         outage.restore()
         self.assertTrue(await lives_after(5))
         self.assertFalse(await lives_after(1))
+        self.assertTrue(await lives_after(2, "slow"))
+        self.assertFalse(await lives_after(1, "slow"))
 
     async def test_a_claim_or_a_hand_over_whose_commit_is_in_doubt_counts_once(self):
         await self.start()
@@ -126,6 +162,44 @@ class LeaseTests(RelayCase):
         await self.server.restart()
         self.assertEqual(self.peer.recipients, [DORA])
         self.assertEqual(len(await self.server.fetch(BOB)), 1)
+
+    async def test_a_greeting_declined_while_another_process_has_a_connection(self):
+        await self.start(connections_per_host=1)
+        self.peer.replies["greeting"] = "421 4.7.0 too many connections"
+        for _ in range(3):
+            await self.send(DORA)
+        await self.settled()
+        first = (await self.server.write(queue.select))[0]
+
+        async def try_all(greeting, attempts):
+            def prepare(tx):
+                tx.execute("INSERT INTO processes VALUES ('other', 0, 999) ON CONFLICT DO NOTHING")
+                tx.execute("UPDATE queue SET claimed_at = 1, held_by = 'other' WHERE id = ?", first)
+                tx.execute("UPDATE queue SET due_at = 0, attempts = ?", attempts)
+
+            async def done():
+                return len(await self.server.query("SELECT 1 FROM queue WHERE due_at = 0")) == 1
+
+            self.peer.replies["greeting"], self.peer.sessions = greeting, 0
+            await self.server.write(prepare)
+            self.server.host.relay.poll.wake()
+            await eventually(done)
+            self.assertEqual(self.peer.sessions, 2)
+            return await self.server.query(
+                "SELECT status FROM queue_recipients WHERE queue_id <> ?", first
+            )
+
+        self.assertEqual(await try_all("421 4.7.0 too many", 3), [("4.4.5",)] * 2)
+        self.assertEqual(await try_all("554 5.7.0 too many", 0), [("4.4.5",)] * 2)
+        self.assertEqual(await try_all("554 5.7.0 never", 1), [])
+
+    async def test_a_host_without_mail_leaves_the_retention_to_others(self):
+        kas = {"interface": "127.0.0.1", "port": 0, "verifier": "ca-file"}
+        server = await self.provider(smtp=None, pop3=None, relay=None, kas=kas)
+        await server.host.sweeps.idle()
+        self.assertEqual(
+            await server.query("SELECT title FROM chores"), [("Expiring attachments",)]
+        )
 
     async def test_one_who_has_lost_its_claim_settles_nothing(self):
         await self.start()

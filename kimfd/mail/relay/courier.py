@@ -15,6 +15,7 @@ from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 
 from kimfd.mail.dsn import Action, Outcome
 from kimfd.mail.dsn.outcome import clipped
+from kimfd.mail.relay import queue
 from kimfd.mail.relay.client import Declined, ProtocolError, SMTPClient
 from kimfd.mail.relay.pool import Pool, Target
 from kimfd.mail.relay.queue import Entry
@@ -143,7 +144,8 @@ class Courier:
                 client, used_before = await self._pool.take(target)
             except _EXPECTED as error:
                 setback = Setback.of(error, target[0])
-                if self._pool.is_working(target):  # it only wants no further connection
+                if self._pool.is_working(target) or await self._is_crowded(entry, error):
+                    # It only wants no further connection.
                     return Attempt(attrs.evolve(setback, status="4.4.5").outcomes(entry))
                 self._down_until[target[0]] = self._clock.seconds() + _GRUDGE
                 return _unreachable(entry, setback)
@@ -163,6 +165,21 @@ class Courier:
                     return Attempt(setback.outcomes(entry), setback, stalled=stalled, final=final)
             finally:
                 self._pool.give_back(target, client)
+
+    async def _is_crowded(self, entry: Entry, error: Exception) -> bool:
+        """Whether the connections of our other processes may be why this one was turned away."""
+        if not isinstance(error, Declined | StreamClosed | ConnectionClosed):
+            return False
+        # Processes that are all refused for good must not excuse each other for ever.
+        if isinstance(error, Declined) and error.reply.code >= 500 and entry.attempts:
+            return False
+        process = self._store.leases.process
+        try:
+            return await self._store.database.read(
+                lambda tx: queue.is_served_by_another(tx, entry.domain, process)
+            )
+        except StoreError:
+            return True
 
     async def _send(self, client: SMTPClient, entry: Entry) -> list[Outcome]:
         client.data_begun = client.data_ended = False

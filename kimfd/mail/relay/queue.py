@@ -86,6 +86,12 @@ def claims(tx: Transaction, process: str) -> list[str]:
     return _ids(tx, "WHERE claimed_at IS NOT NULL AND held_by = ?", process)
 
 
+def is_served_by_another(tx: Transaction, domain: str, process: str) -> bool:
+    """Whether another living process is handing over mail for the domain."""
+    condition = f"claimed_at IS NOT NULL AND domain = ? AND held_by <> ? AND NOT {leases.LAPSED}"
+    return bool(_ids(tx, f"WHERE {condition} LIMIT 1", domain, process))
+
+
 def abandoned(tx: Transaction) -> list[str]:
     return _ids(tx, f"WHERE claimed_at IS NOT NULL AND {leases.LAPSED}")
 

@@ -1,7 +1,8 @@
 -- The processes that work on this store. What one holds is free once its row is gone.
 CREATE TABLE processes (
     id    TEXT PRIMARY KEY,
-    beats BIGINT NOT NULL
+    beats BIGINT NOT NULL,
+    lease BIGINT NOT NULL  -- seconds
 );
 
 -- Periodic jobs that only one process does.
