@@ -14,12 +14,14 @@ LINK_ID = "3f0c7a52-9d41-4b6e-8a17-5c2e9b0d4f68"
 
 
 def dump(store):
-    """The index, with the blob files in one more table."""
+    """The index, with the blob files and the folder's mark in one more table."""
     with closing(sqlite3.connect(store / "index.sqlite")) as index:
         index.execute("CREATE TABLE fixture_files (path TEXT, content BLOB)")
         for path in sorted(store.glob("blobs/??/*")):
             row = (str(path.relative_to(store)), path.read_bytes())
             index.execute("INSERT INTO fixture_files VALUES (?,?)", row)
+        for path in store.glob("blobs/store-*"):
+            index.execute("INSERT INTO fixture_files VALUES (?,NULL)", (f"blobs/{path.name}",))
         return "".join(f"{statement}\n" for statement in index.iterdump())
 
 
@@ -29,5 +31,8 @@ def load(fixture, store):
         index.executescript(fixture.read_text("utf-8"))
         for name, content in index.execute("SELECT * FROM fixture_files").fetchall():
             (store / name).parent.mkdir(parents=True, exist_ok=True)
-            (store / name).write_bytes(content)
+            if content is None:
+                (store / name).mkdir()
+            else:
+                (store / name).write_bytes(content)
         index.execute("DROP TABLE fixture_files")

@@ -23,7 +23,7 @@ from kimfd.mail.delivery import Delivery
 from kimfd.mail.envelope import Envelope, Recipient
 from kimfd.mail.headers import Headers
 from kimfd.mail.message import Mail
-from kimfd.store import blobs
+from kimfd.store import blobs, pairing
 from kimfd.store.folder import BlobFolder
 from kimfd.store.schema import migrate, migrations
 from tests.store.formats import ATTACHMENT, FOLDER, KVNR, LINK_ID, NOW, TELEMATIK_ID, dump
@@ -72,7 +72,7 @@ def add_mail(tx, folder, rules):
 
 def add_attachment(tx, folder, uploader):
     blob = add_blob(tx, folder, ATTACHMENT)
-    quota.reserve(tx, blob.id, uploader, blob.size, blob.size, blob.size)
+    quota.reserve(tx, blob.id, folder.process_id, uploader, blob.size, blob.size, blob.size)
     attachments.add(tx, LINK_ID, blob, uploader, [Address(DORA)], LATER)
 
 
@@ -95,6 +95,7 @@ def make(scratch):
     folder.open(lambda _: None)
     with closing(folder), closing(settings.store.engine.connect()) as connection:
         migrate(connection)
+        pairing.pair(connection, folder.root)
         with connection.writing() as tx:
             alice = add_accounts(tx)
             add_mail(tx, folder, settings.delivery_rules)
