@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -23,10 +24,13 @@ def main(rounds, seed, workers):
     """Kill a server under load, and compare what it has with what it has acknowledged."""
     seed = random.randrange(10**6) if seed is None else seed
     print(f"{rounds} rounds, seed {seed}, workers {workers}", flush=True)
-    task.react(_run, (rounds, seed, workers))
+    passed = []
+    with suppress(SystemExit):  # `react` exits with 0 when a signal has stopped it
+        task.react(lambda reactor: _run(reactor, rounds, seed, workers, passed.append))
+    sys.exit(0 if passed else 1)
 
 
-async def _run(reactor, count, seed, workers):
+async def _run(reactor, count, seed, workers, on_passing):
     reactor.suggestThreadPoolSize(THREADS)
     folder, began = Path(tempfile.mkdtemp(prefix="kimfd-crash-")), time.monotonic()
     world = World(folder, workers)
@@ -45,7 +49,7 @@ async def _run(reactor, count, seed, workers):
     except Exception:
         traceback.print_exc(file=sys.__stderr__)
         print(f"FAILED. The store and the server's output are kept in {folder}", flush=True)
-        raise SystemExit(1) from None
+        return
     finally:
         await world.stop()
         for name in (*rounds.kinds, *sorted(rounds.counts.keys() - rounds.kinds.keys())):
@@ -53,6 +57,7 @@ async def _run(reactor, count, seed, workers):
             print(f"{rounds.counts[name]:8} {title}")
     shutil.rmtree(folder)
     print(f"PASSED in {time.monotonic() - began:.0f} s")
+    on_passing(True)
 
 
 main()
