@@ -5,6 +5,8 @@ need only a search for that one byte.
 """
 
 CRLF = b"\r\n"
+_LF = ord("\n")
+_HEADER_SIZE = 2048
 _TERMINATOR = b"\r\n.\r\n"
 _TERMINATOR_STARTS = (b"\r\n.\r", b"\r\n.", b"\r\n", b"\r")
 
@@ -15,6 +17,16 @@ def normalise_line_ends(data: bytes) -> bytes:
     if data.replace(b"\r", b"").replace(b"\n", CRLF) == data:
         return data
     return data.replace(CRLF, b"\n").replace(b"\r", b"\n").replace(b"\n", CRLF)
+
+
+def _first_line_with_a_dot(data: bytes) -> int:
+    """Like a search for LF and dot, but quick where all dots are in a header or at the end."""
+    place = data.find(b".", 1)
+    if place > 0 and data[place - 1] != _LF:
+        if (found := data.find(b"\n.", place, place + _HEADER_SIZE)) >= 0:
+            return found
+        place = data.find(b".", place + _HEADER_SIZE)
+    return data.find(b"\n.", place - 1) if place > 0 else -1
 
 
 class DataDecoder:
@@ -34,7 +46,7 @@ class DataDecoder:
             self.rest += block
             return b""
         data = self._up_to_terminator(self._held + block)
-        if b"." in data:
+        if _first_line_with_a_dot(data) >= 0:
             data = data.replace(b"\r\n.", CRLF)
         if data and not self._started:
             self._started = True
@@ -43,7 +55,8 @@ class DataDecoder:
 
     def _up_to_terminator(self, data: bytes) -> bytes:
         # RFC 5321, 4.1.1.4: a dot beside a bare CR or LF does not end the mail.
-        if b"." in data and (end := data.find(_TERMINATOR)) >= 0:
+        first = _first_line_with_a_dot(data)
+        if first >= 0 and (end := data.find(_TERMINATOR, max(0, first - 1))) >= 0:
             self.done = True
             self.rest = data[end + len(_TERMINATOR) :]
             return data[: end + len(CRLF)]
@@ -60,9 +73,7 @@ class DotStuffer:
     def feed(self, block: bytes) -> bytes:
         at_line_start = self._tail.endswith(b"\n")
         self._tail = (self._tail + block[-2:])[-2:]
-        if b"." not in block:
-            return block
-        stuffed = block.replace(b"\n.", b"\n..")
+        stuffed = block if _first_line_with_a_dot(block) < 0 else block.replace(b"\n.", b"\n..")
         return b"." + stuffed if at_line_start and block.startswith(b".") else stuffed
 
     def finish(self) -> bytes:

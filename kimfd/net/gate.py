@@ -27,8 +27,9 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from kimfd.net.secured import Secured, pending_output
+from kimfd.net.secured import Secured
 from kimfd.net.wire import Wire
+from kimfd.pki import openssl
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.tls import ClientTLS, ServerTLS
 from kimfd.pki.verifier import Peer
@@ -124,7 +125,7 @@ class Gate(Protocol):
 
     def connectionMade(self) -> None:
         handshake = self._handshake
-        self._wire = Wire(self.transport)
+        self._wire = Wire(self.transport, handshake.reactor)
         self._timer = handshake.clock.callLater(handshake.timeout, self._time_out)
         if isinstance(handshake.tls, ClientTLS):
             self._tls = handshake.tls.clientConnectionForTLS(self)
@@ -138,6 +139,7 @@ class Gate(Protocol):
         if self._inside is not None:
             secured, application = self._inside
             secured.receive(data, application.dataReceived)
+            self._wire.pace(len(data))
         elif not self.admitted.called:
             self._tls.bio_write(data)
             if not self._shaken:
@@ -146,10 +148,11 @@ class Gate(Protocol):
             # A client that does not wait for our Finished (RFC 7918). Nothing is decrypted yet.
             self._early += len(data)
             if self._early > _MAX_EARLY_DATA:
-                self.transport.pauseProducing()
+                self._wire.pause()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._stop_timer()
+        self._wire.stopProducing()
         # Without TLS's goodbye, anyone on the way may have cut the stream short.
         reason = self._reason or Failure(ConnectionLost())
         inside, self._inside = self._inside, None
@@ -176,12 +179,12 @@ class Gate(Protocol):
         except SSL.WantReadError:
             pass
         except SSL.Error as error:
-            alert = pending_output(self._tls)
+            alert = openssl.output(self._tls)
             if alert.startswith(bytes([_ALERT_RECORD])):
                 self._wire.send(alert)
             self._fail(HandshakeFailed(_describe(error)))
             return
-        if flight := pending_output(self._tls):
+        if flight := openssl.output(self._tls):
             self._send_or_hold(flight)
         if self._shaken and self._held is None and self._handshake.admit_anyone:
             with suppress(*_UNREADABLE):  # the flight has dealt with that
@@ -231,7 +234,7 @@ class Gate(Protocol):
         secured: Any = Secured(self._tls, self._wire, self._handshake.reactor, self._ended)
         self._inside = secured, protocol
         if self._early > _MAX_EARLY_DATA:
-            self.transport.resumeProducing()
+            self._wire.resume()
         protocol.makeConnection(secured)
         self.admitted.callback(protocol)
         self.dataReceived(b"")

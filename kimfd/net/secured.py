@@ -13,12 +13,8 @@ from twisted.internet.interfaces import IDelayedCall, IPushProducer, IReactorTim
 from twisted.python.failure import Failure
 
 from kimfd.net.wire import Wire
+from kimfd.pki import openssl
 
-_RECORD = 16 * 1024
-_PIECE = 4 * _RECORD
-"""OpenSSL's buffers never shrink, so they get no more than this at a time."""
-
-_ROOM = 2 * _PIECE
 _HIGH_WATER = 128 * 1024
 
 
@@ -55,28 +51,20 @@ class Secured:
 
     def receive(self, data: bytes, deliver: Callable[[bytes], object]) -> None:
         """Decrypt `data`, and what the handshake has left unread."""
-        records: list[bytes] = []
-        ended, failure = False, None
-        try:
-            for start in range(0, len(data) or 1, _PIECE):
-                self._decrypt(memoryview(data)[start : start + _PIECE], records)
-        except SSL.ZeroReturnError:
-            ended = True
-        except SSL.Error:
-            ended, failure = True, Failure()
-        if records and self.connected:
+        text, error = openssl.decrypt(self._tls, data)
+        if text and self.connected:
             self._receiving = True
             try:
-                deliver(b"".join(records))
+                deliver(text)
             finally:
                 self._receiving = False
         self._flush()
-        if not records and not ended:  # TLS may have an answer of its own, as to a renegotiation
-            self._wire.send(pending_output(self._tls))
-        if ended:
+        if error is not None:
             self._say_goodbye()
             self.lost()
-            self._on_end(failure)
+            self._on_end(None if isinstance(error, SSL.ZeroReturnError) else Failure(error))
+        elif not text:  # TLS may have an answer of its own, as to a renegotiation
+            self._wire.send(openssl.output(self._tls))
 
     def lost(self) -> None:
         self.connected = self._can_write = False
@@ -108,6 +96,12 @@ class Secured:
         self.connected = self._can_write = False
         self._wire.tcp.abortConnection()
 
+    def pauseProducing(self) -> None:
+        self._wire.pause()
+
+    def resumeProducing(self) -> None:
+        self._wire.resume()
+
     def registerProducer(self, producer: IPushProducer, streaming: bool) -> None:
         assert streaming, "only push producers are supported"
         if self.connected:
@@ -120,15 +114,6 @@ class Secured:
         if self.disconnecting:
             self._say_goodbye()
 
-    def _decrypt(self, piece: memoryview, records: list[bytes]) -> None:
-        if piece:
-            self._tls.bio_write(piece)
-        try:
-            while True:
-                records.append(self._tls.recv(_RECORD))
-        except SSL.WantReadError:
-            pass
-
     def _flush(self) -> None:
         timer, self._timer = self._timer, None
         if timer is not None and timer.active():
@@ -138,13 +123,13 @@ class Secured:
             self._regulate()
 
     def _send_written(self) -> None:
-        text, self._written, self._size = memoryview(b"".join(self._written)), [], 0
-        records = []
-        with suppress(SSL.Error):  # TLS has failed, and reading has told of it
-            while text and self._can_write:
-                text = text[self._tls.send(text[:_PIECE]) :]
-                records.append(self._tls.bio_read(_ROOM))
-        self._wire.send(b"".join(records))
+        text, self._written, self._size = b"".join(self._written), [], 0
+        if self._can_write:
+            try:
+                for records in openssl.encrypt(self._tls, text):
+                    self._wire.send(records)
+            except SSL.Error:
+                self.abortConnection()
 
     def _say_goodbye(self) -> None:
         if self._can_write:
@@ -152,7 +137,7 @@ class Secured:
             self._can_write = False
             with suppress(SSL.Error):
                 self._tls.shutdown()
-            self._wire.send(pending_output(self._tls))
+            self._wire.send(openssl.output(self._tls))
 
     def _regulate(self) -> None:
         # Counting what is not yet encrypted also makes a fast writer give way once in a while.
@@ -160,10 +145,3 @@ class Secured:
         if self._producer is not None and full != self._paused:
             self._paused = full
             (self._producer.pauseProducing if full else self._producer.resumeProducing)()
-
-
-def pending_output(tls: SSL.Connection) -> bytes:
-    try:
-        return tls.bio_read(_ROOM)
-    except SSL.WantReadError:
-        return b""

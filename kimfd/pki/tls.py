@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from OpenSSL import SSL
-from OpenSSL._util import lib as openssl
 from twisted.internet.interfaces import (
     IOpenSSLClientConnectionCreator,
     IOpenSSLServerConnectionCreator,
@@ -18,6 +17,7 @@ from twisted.internet.interfaces import (
 )
 from zope.interface import implementer
 
+from kimfd.pki import openssl
 from kimfd.pki.identity import Identity
 from kimfd.pki.names import is_ip_address
 
@@ -31,8 +31,6 @@ _SIGNATURES = b":".join(
     for scheme in (b"ECDSA+SHA%d", b"rsa_pss_rsae_sha%d", b"RSA+SHA%d")
     for bits in (256, 384, 512)
 )
-
-_ONE_RECORD_PER_WRITE = 1  # SSL_MODE_ENABLE_PARTIAL_WRITE, which pyOpenSSL sets but does not name
 
 SESSION_LIFETIME = 6 * 3600
 """How long a session can be resumed; gemSpec_Krypt allows 24 hours."""
@@ -51,27 +49,14 @@ def make_context(identities: Sequence[Identity], verify: int) -> SSL.Context:
     # A renegotiation could swap the certificate after the verdict.
     context.set_options(SSL.OP_NO_RENEGOTIATION | SSL.OP_NO_COMPRESSION)
     context.set_mode(SSL.MODE_RELEASE_BUFFERS)
-    context.clear_mode(_ONE_RECORD_PER_WRITE)
     context.set_cipher_list(_SUITES)
-    _set_algorithms(context)
-    context.set_verify(verify, lambda *_: True)
+    openssl.configure(context, _GROUPS, _SIGNATURES, verify)
     for identity in identities:
         context.use_certificate(identity.certificate)
         context.use_privatekey(identity.key)
     for issuer in dict.fromkeys(c for identity in identities for c in identity.chain):
         context.add_extra_chain_cert(issuer)
     return context
-
-
-def _set_algorithms(context: SSL.Context) -> None:
-    # pyOpenSSL has no public way to list groups, and its default lacks brainpool. This is the one
-    # place that reaches past its API; the handshake tests guard it.
-    handle = context._context
-    if not (
-        openssl.SSL_CTX_set1_curves_list(handle, _GROUPS)
-        and openssl.SSL_CTX_set1_sigalgs_list(handle, _SIGNATURES)
-    ):
-        raise RuntimeError("this OpenSSL lacks the groups or signatures that the TI uses")
 
 
 class ClientCertificate(enum.IntEnum):

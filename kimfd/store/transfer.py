@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 BLOCK = 256 * 1024
 
+_WRITE_STEP = 4 * BLOCK
 _CACHED = memoryview(bytearray(BLOCK))  # only the reactor reads into it
 
 
@@ -55,10 +56,10 @@ class Upload:
             await self.discard()
 
     async def write(self, data: bytes) -> None:
-        """Waits while the disk is more than a block behind, which slows the sender down."""
+        """Waits while the disk is more than a step behind, which slows the sender down."""
         self._buffer.append(data)
         self._buffered += len(data)
-        if self._buffered >= BLOCK:
+        if self._buffered >= _WRITE_STEP:
             await self._catch_up()
             self._writing = self._disk.run(self._file.append, self._take())
 

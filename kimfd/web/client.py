@@ -12,6 +12,7 @@ from twisted.python.failure import Failure
 
 from kimfd.net.stream import PeerSilent, Stream, StreamClosed
 from kimfd.web.messages import BodyFailed, Fields, HTTPError, Request, Response, Streamed
+from kimfd.web.sized import SizedBody
 
 IDLE_TIME = 20
 MAX_IDLE = 64
@@ -73,12 +74,14 @@ class Forwarder:
             raise
         fields = [(name.decode(), value.decode("latin-1")) for name, value in head.headers]
         named = dict(fields)
-        length = None if "transfer-encoding" in named else named.get("content-length")
+        announced = None if "transfer-encoding" in named else named.get("content-length")
+        length = None if announced is None else int(announced)
+        bodiless = request.method == "HEAD" or head.status_code in (204, 304)
 
         async def close() -> None:
             self._give_back(link)
 
-        body = Streamed(None if length is None else int(length), link.body(), close)
+        body = Streamed(length, link.body(0 if bodiless else length), close)
         return Response(head.status_code, end_to_end(fields), body)
 
     def _take(self, target: Target) -> "_Link | None":
@@ -119,6 +122,7 @@ class _Link(Protocol):
         self._clock = clock
         self._timeout = timeout
         self._http = h11.Connection(h11.CLIENT)
+        self._answered = False
 
     def connectionMade(self) -> None:
         self.stream = Stream(self.transport, self._clock, self._timeout, answers_early=True)
@@ -131,11 +135,11 @@ class _Link(Protocol):
 
     @property
     def quiet(self) -> bool:
-        return not (self.stream.closed or self.stream.has_input or self._http.trailing_data[0])
+        return not (self.stream.closed or self.stream.has_input)
 
     def recycle(self) -> bool:
-        if self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE}:
-            self._http.start_next_cycle()
+        if self._answered and self._http.our_state is h11.DONE:
+            self._http, self._answered = h11.Connection(h11.CLIENT), False
         return self._http.our_state is h11.IDLE and self.quiet
 
     async def send(self, path: str, request: Request) -> None:
@@ -160,19 +164,32 @@ class _Link(Protocol):
     async def next_event(self) -> Any:
         try:
             while (event := self._http.next_event()) is h11.NEED_DATA:
-                self._http.receive_data(await self.stream.read_or_end())
+                self._http.receive_data(await self._read())
         except h11.RemoteProtocolError:
             raise HTTPError(502, "the back end's answer is malformed or cut short") from None
-        except PeerSilent:
-            raise HTTPError(504, "the back end does not answer") from None
         return event
 
-    async def body(self) -> AsyncIterator[bytes]:
+    async def body(self, length: int | None) -> AsyncIterator[bytes]:
         try:
-            while isinstance(event := await self.next_event(), h11.Data):
-                yield bytes(event.data)
+            if length is None:
+                while isinstance(event := await self.next_event(), h11.Data):
+                    yield bytes(event.data)
+                self.stream.unread(self._http.trailing_data[0])
+            else:
+                sized = SizedBody(self._http, self.stream, length)
+                while sized.left:
+                    if not (block := sized.take(await self._read())):
+                        raise BodyFailed("the back end's answer is cut short")
+                    yield block
         except HTTPError as error:
             raise BodyFailed(str(error)) from None
+        self._answered = True
+
+    async def _read(self) -> bytes:
+        try:
+            return await self.stream.read_or_end()
+        except PeerSilent:
+            raise HTTPError(504, "the back end does not answer") from None
 
     def _write(self, event: h11.Event) -> None:
         for data in self._http.send_with_data_passthrough(event) or ():

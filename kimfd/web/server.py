@@ -30,6 +30,7 @@ from kimfd.web.messages import (
     Streamed,
     json_response,
 )
+from kimfd.web.sized import SizedBody
 
 log = Logger()
 
@@ -74,6 +75,7 @@ class HTTPServer(Conversation):
         self._site = site
         self._client = client
         self._http = h11.Connection(h11.SERVER, MAX_HEADER_SIZE)
+        self._body: SizedBody | None = None
         self._deadline = 0.0
         self._method = ""
         self._refusals = 0
@@ -82,7 +84,7 @@ class HTTPServer(Conversation):
     async def converse(self) -> None:
         with suppress(PeerSilent, Interrupted):
             while await self._exchange():
-                self._http.start_next_cycle()
+                self._http = h11.Connection(h11.SERVER, MAX_HEADER_SIZE)
         self.stream.close(self.timing.patience)
 
     async def _exchange(self) -> bool:
@@ -94,18 +96,21 @@ class HTTPServer(Conversation):
             response = json_response(error.status, {"message": str(error)})
             await self._send(response, self._method == "HEAD", last=True)
             return False
-        if request.length == 0:
-            self._http.next_event()
         self._deadline = self._now() + self.timing.patience
         response = await self._answer(request)
-        unread = self._http.their_state is h11.SEND_BODY
+        unread = self._has_more_body()
         self._keep_alive = self._site.keep_alive() or self.timing.patience
         self._refusals += response.status >= 400
         last = unread or self._refusals >= MAX_REFUSALS
         await self._send(response, request.method == "HEAD", last)
         if unread:
             await self._discard_body()
-        return bool(self._http.states == {h11.CLIENT: h11.DONE, h11.SERVER: h11.DONE})
+        return not unread and self._http.our_state is h11.DONE
+
+    def _has_more_body(self) -> bool:
+        return (
+            self._http.their_state is h11.SEND_BODY if self._body is None else self._body.left > 0
+        )
 
     async def _answer(self, request: Request) -> Response:
         causes: list[str] = []
@@ -123,12 +128,10 @@ class HTTPServer(Conversation):
 
     async def _next_request(self) -> Request:
         self.stream.patience = self.timing.patience
-        pending, _ = self._http.trailing_data
-        await self.take_turn(pipelined=bool(pending) or self.stream.has_input)
-        if not pending:
-            self.stream.patience = self._keep_alive
-            await self.stream.next_request()
-            self._http.receive_data(await self.stream.read())
+        await self.take_turn(pipelined=self.stream.has_input)
+        self.stream.patience = self._keep_alive
+        await self.stream.next_request()
+        self._http.receive_data(await self.stream.read())
         self._deadline = self._now() + HEADER_TIMEOUT
         self._method = ""
         head = await self._next_event()
@@ -140,37 +143,47 @@ class HTTPServer(Conversation):
         if len(framing) > 1:  # RFC 9112, 6.3
             raise HTTPError(400, "Content-Length and Transfer-Encoding exclude each other")
         length = None if "transfer-encoding" in framing else int(framing.get("content-length", 0))
+        self._body = None if length is None else SizedBody(self._http, self.stream, length)
         path, query = _split_target(head.target.decode("ascii"))
         return Request(self._method, path, query, fields, length, self._client, self._next_block)
 
     async def _next_block(self) -> bytes:
-        if self._http.they_are_waiting_for_100_continue:
+        if self._http.they_are_waiting_for_100_continue and self._has_more_body():
             self._write(h11.InformationalResponse(status_code=100, reason="Continue", headers=[]))
             self._deadline = self._now() + self.timing.patience
-        while self._http.their_state is h11.SEND_BODY:
-            event = await self._next_event()
-            if isinstance(event, h11.Data) and event.data:
-                self.meter.count("bytes", "in", by=len(event.data))
-                self._deadline += len(event.data) / MIN_BODY_RATE
-                await self.take_turn(pipelined=len(event.data) < 1024)  # a flood of tiny chunks
-                return bytes(event.data)
+        while self._has_more_body():
+            block = self._body.take(await self._read()) if self._body else await self._next_chunk()
+            if block:
+                self.meter.count("bytes", "in", by=len(block))
+                self._deadline += len(block) / MIN_BODY_RATE
+                await self.take_turn(pipelined=len(block) < 1024)  # a flood of tiny chunks
+                return block
+        return b""
+
+    async def _next_chunk(self) -> bytes:
+        event = await self._next_event()
+        if isinstance(event, h11.Data):
+            return bytes(event.data)
+        self.stream.unread(self._http.trailing_data[0])
         return b""
 
     async def _next_event(self) -> Any:
         try:
             while (event := self._http.next_event()) is h11.NEED_DATA:
-                self.stream.patience = max(
-                    0, min(self.timing.patience, self._deadline - self._now())
-                )
-                self._http.receive_data(await self.stream.read())
+                self._http.receive_data(await self._read())
         except h11.RemoteProtocolError as error:
             status = 431 if error.error_status_hint == 431 else 400
             raise HTTPError(
                 status, "the request is not well-formed HTTP/1.1, or too large"
             ) from None
+        return event
+
+    async def _read(self) -> bytes:
+        self.stream.patience = max(0, min(self.timing.patience, self._deadline - self._now()))
+        try:
+            return await self.stream.read()
         except PeerSilent:
             raise HTTPError(408, "the request is coming too slowly") from None
-        return event
 
     async def _send(self, response: Response, head_only: bool, last: bool) -> None:
         body, status = response.body, response.status

@@ -20,11 +20,14 @@ class Base64Decoder:
 
     def feed(self, block: bytes) -> bytes:
         text = self._held + block
-        end = text.rfind(b"\n") + 1
-        if end and not self._padded and b"=" not in text:
+        padding = text.find(b"=")
+        end = text.rfind(b"\n", 0, padding if padding >= 0 else None) + 1
+        if end and not self._padded:
             # Lines nearly always hold whole groups of four, and then need no copy or count.
             with contextlib.suppress(binascii.Error):
                 data = pybase64.b64decode(memoryview(text)[:end], ignorechars=_WHITE_SPACE)
+                if padding >= 0:
+                    return data + self._decode_groups(text[end:])
                 self._held = text[end:]
                 return data
         return self._decode_groups(text)

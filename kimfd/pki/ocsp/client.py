@@ -6,7 +6,6 @@ from datetime import UTC, datetime, timedelta
 
 import attrs
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.python.failure import Failure
@@ -85,7 +84,7 @@ async def post(fetcher: Fetcher, url: str, request: bytes, timeout: float) -> by
     return response.body
 
 
-_Key = tuple[bytes, bool]
+_Key = tuple[x509.Certificate, bool]
 
 
 class OCSPCache:
@@ -103,7 +102,7 @@ class OCSPCache:
 
     async def check(self, question: Question) -> None:
         """Raises `Refused` unless the certificate is known to be good."""
-        key = (question.certificate.fingerprint(hashes.SHA256()), question.needs_cert_hash)
+        key = (question.certificate, question.needs_cert_hash)
         status = self._answers.get(key)
         if status is not None and self._is_fresh(status):
             self._answers.move_to_end(key)

@@ -4,8 +4,9 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from datetime import datetime
 
+import attrs
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.serialization import Encoding
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IStreamClientEndpoint
 from twisted.logger import Logger
@@ -19,7 +20,7 @@ from kimfd.pki.oids import Role
 from kimfd.pki.plugins import VerifierContext
 from kimfd.pki.profiles import C_ZD_TLS_S, Profile
 from kimfd.pki.tsl.keeper import Keeper
-from kimfd.pki.tsl.model import Authority, TrustList
+from kimfd.pki.tsl.model import TrustList
 from kimfd.pki.tsl.settings import TSLSettings
 from kimfd.pki.verifier import ICertificateVerifier, Party
 from kimfd.services import Job, Stack
@@ -97,28 +98,30 @@ class _Judge:
         self.trust_list = trust_list
         self._size = settings.cache_size
         self._ocsp = OCSPCache(ocsp, trust_list.responders, settings.ocsp_grace_period, self._size)
-        self._passed: OrderedDict[object, tuple[Profile, Authority]] = OrderedDict()
+        self._passed: OrderedDict[object, tuple[Holder, Question]] = OrderedDict()
 
     async def verify(
         self, certificate: x509.Certificate, profiles: Sequence[Profile], now: datetime
     ) -> Holder:
-        profile, issuer = self._check_offline(certificate, profiles, now)
-        url = tuc018.ocsp_url(issuer)
-        await self._ocsp.check(
-            Question(certificate, issuer.certificate, url, profile.enforces_cert_hash)
-        )
-        return Holder.of(certificate, profile)
+        holder, question = self._check_offline(certificate, profiles, now)
+        await self._ocsp.check(question)
+        return holder
 
     def _check_offline(
         self, certificate: x509.Certificate, profiles: Sequence[Profile], now: datetime
-    ) -> tuple[Profile, Authority]:
-        key = (certificate.fingerprint(hashes.SHA256()), *profiles)
+    ) -> tuple[Holder, Question]:
+        key = (certificate, *profiles)
         if key in self._passed:
             checks.check_time(certificate, now)
             self._passed.move_to_end(key)
         else:
             checked = tuc018.check_certificate(certificate, self.trust_list, profiles, now)
-            self._passed[key] = (checked.holder.profile, checked.issuer)
+            holder, issuer = checked.holder, checked.issuer
+            # A copy, since one that has been checked holds all its parsed extensions.
+            bare = x509.load_der_x509_certificate(certificate.public_bytes(Encoding.DER))
+            url, needs_hash = tuc018.ocsp_url(issuer), holder.profile.enforces_cert_hash
+            question = Question(bare, issuer.certificate, url, needs_hash)
+            self._passed[key] = (attrs.evolve(holder, certificate=bare), question)
             if len(self._passed) > self._size:
                 self._passed.popitem(last=False)
         return self._passed[key]
