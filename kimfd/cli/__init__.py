@@ -7,6 +7,7 @@ from kimfd.cli.account import account
 from kimfd.cli.backup import backup, restore, verify
 from kimfd.cli.certificate import certificate
 from kimfd.cli.check_config import check_config
+from kimfd.cli.debug_log import debug_log
 from kimfd.cli.dns_records import dns_records
 from kimfd.cli.move import move_to_postgres
 from kimfd.cli.queue import queue
@@ -27,6 +28,7 @@ from kimfd.cli.voucher import voucher
         check_cert,
         check_config,
         check_tsl,
+        debug_log,
         dns_records,
         move_to_postgres,
         queue,

@@ -16,6 +16,7 @@ import h11
 from twisted.logger import Logger
 from twisted.web.http import datetimeToString
 
+from kimfd import debug
 from kimfd.meter import overheard
 from kimfd.net.conversation import Conversation, Timing
 from kimfd.net.gate import VerifiedAddress
@@ -187,6 +188,8 @@ class HTTPServer(Conversation):
 
     async def _send(self, response: Response, head_only: bool, last: bool) -> None:
         body, status = response.body, response.status
+        if debug.readers:
+            debug.note(self, f"{self._method if self._method in _METHODS else 'other'} {status}")
         length = body.length if isinstance(body, Streamed) else len(body)
         fields = [("Date", datetimeToString(self._now()).decode()), *response.fields]
         if length is not None and status not in (204, 304) and "Content-Length" not in dict(fields):

@@ -6,21 +6,24 @@ import time
 from click.testing import CliRunner
 
 from kimfd import debug
-from kimfd.cli.debug_log import debug_log
+from kimfd.cli import main
 from kimfd.ops import debuglog
-from tests.support.hosts import HostCase, Provider
+from tests.support.hosts import ALICE, BOB, Provider
+from tests.support.kas import KASCase
+from tests.support.mails import kim_mail
 
 
-class DebugLogTests(HostCase):
+class DebugLogTests(KASCase):
     async def start(self, **log):
-        self.server = await self.provider(log=log)
+        await super().start(log=log)
         self.hosts = [self.server]
         self.folder = self.server.file.parent / log.get("folder", "store")
         self.folder.mkdir(exist_ok=True)
         self.patch(time, "time", self.clock.seconds)
 
     def invoke(self, *arguments):
-        return CliRunner().invoke(debug_log, [*arguments, "--json", "-c", str(self.server.file)])
+        options = ["--json", "--config", str(self.server.file)]
+        return CliRunner().invoke(main, ["debug-log", *arguments, *options])
 
     async def command(self, *arguments):
         result = self.invoke(*arguments)
@@ -46,6 +49,17 @@ class DebugLogTests(HostCase):
         self.assertEqual(self.logged("RETR"), [])
         self.assertEqual(await self.command("off"), {"state": "off"})
         self.assertEqual((list(self.folder.glob("debug-*")), debug.readers), ([], []))
+
+    async def test_it_has_verbs_and_codes_and_nothing_else(self):
+        await self.start()
+        await self.command("on")
+        await self.server.send(kim_mail(ALICE, BOB), ALICE, BOB)
+        await self.server.fetch(BOB)
+        await self.get(await self.upload())
+        lines = next(self.folder.glob("debug-*")).read_text().splitlines()
+        notes = {line.partition("] ")[2] for line in lines}
+        self.assertLessEqual({"> AUTH", "< 235", "> PASS", "< +OK", "POST 201", "GET 200"}, notes)
+        self.assertLessEqual(max(map(len, notes)), 8)
 
     async def test_it_reaches_every_host_on_the_folder(self):
         await self.start(folder="logs", format="json")
