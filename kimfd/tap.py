@@ -52,6 +52,7 @@ def makeService(options: Options) -> IService:
             _add_host(top, Path(options["config"]), reactor, options.parent or {})
         else:
             top.add(Sandbox(Path(options["sandbox"]), options["port-base"], reactor))
+    process.spare_the_collector()
     return top
 
 

@@ -30,6 +30,9 @@ from kimfd.store.sql import Transaction
 T = TypeVar("T")
 F = TypeVar("F")
 
+Glance = Callable[[Transaction, Account], None]
+"""A cheap look at the store that comes with the login's own, and so before its verdict."""
+
 log = Logger()
 
 REMEMBERED_LOGINS = 100_000
@@ -78,9 +81,12 @@ class PasswordChecker:
     def requestAvatarId(self, credentials: Any) -> Deferred[Any]:
         # The account itself serves as the avatar id, which saves the realm a second look-up.
         user, password = credentials.username, credentials.password
-        return Deferred.fromCoroutine(self.check(*map(passwords.decode, (user, password))))
+        glance = getattr(credentials, "glance", None)
+        return Deferred.fromCoroutine(
+            self.check(passwords.decode(user), passwords.decode(password), glance)
+        )
 
-    async def check(self, user: str, password: str) -> Account:
+    async def check(self, user: str, password: str, glance: Glance | None = None) -> Account:
         """Raises `WrongPassword` or `LockedOut`, or `StoreError` if it cannot tell."""
         try:
             address = Address.parse(user)
@@ -89,11 +95,16 @@ class PasswordChecker:
             log.warn("Login refused: the user name is no KIM address")
             raise WrongPassword from None
 
+        def look_up(tx: Transaction) -> Account | None:
+            if (account := records.find(tx, address)) and glance:
+                glance(tx, account)
+            return account
+
         async def attempt(account: Account | None) -> Account | None:
             return account if await self._matches(account, password) else None
 
         try:
-            account = await self._count(address.key, lambda tx: records.find(tx, address), attempt)
+            account = await self._count(address.key, look_up, attempt)
         except UnauthorizedLogin as error:
             log.warn("Login of {user} refused: {cause}", user=address.text, cause=str(error))
             raise
@@ -181,7 +192,15 @@ def make_portal(checker: PasswordChecker) -> Portal:
     return Portal(AccountRealm(), [checker])
 
 
-async def log_in(portal: Portal, user: bytes, password: bytes) -> Account:
-    _, avatar, _ = await portal.login(UsernamePassword(user, password), None, IAccount)
+class _Credentials(UsernamePassword):
+    def __init__(self, user: bytes, password: bytes, glance: Glance | None) -> None:
+        super().__init__(user, password)
+        self.glance = glance
+
+
+async def log_in(
+    portal: Portal, user: bytes, password: bytes, glance: Glance | None = None
+) -> Account:
+    _, avatar, _ = await portal.login(_Credentials(user, password, glance), None, IAccount)
     assert isinstance(avatar, Account)
     return avatar

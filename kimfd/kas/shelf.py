@@ -100,7 +100,8 @@ class Shelf:
     async def free_abandoned(self) -> None:
         """Free what uploads that died had reserved."""
         database, process = self.store.database, self.store.leases.process
-        unwatched = await database.read(lambda tx: quota.unwatched(tx, process))
+        # As a writer, so that it comes after the start has ended the leases of the dead.
+        unwatched = await database.write(lambda tx: quota.unwatched(tx, process))
         if abandoned := unwatched - self._under_way:
             await database.write(lambda tx: quota.release_pending(tx, abandoned))
 

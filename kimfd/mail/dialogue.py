@@ -16,6 +16,7 @@ from twisted.cred.error import UnauthorizedLogin
 from twisted.cred.portal import Portal
 from twisted.logger import Logger
 
+from kimfd import debug
 from kimfd.accounts.login import log_in
 from kimfd.accounts.records import Account
 from kimfd.mail.causes import cause_of
@@ -23,6 +24,7 @@ from kimfd.mail.settings import DialogueSettings
 from kimfd.net.conversation import Conversation, Timing
 from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent
 from kimfd.store.errors import StoreError, StoreFull
+from kimfd.store.sql import Transaction
 
 log = Logger()
 
@@ -83,7 +85,12 @@ class Dialogue(Conversation):
     def greet(self) -> None:
         raise NotImplementedError
 
+    def glance(self, tx: Transaction, account: Account) -> None:
+        """Runs in a thread during a login, which may yet be refused."""
+
     def say(self, reply: str) -> None:
+        if debug.readers:
+            debug.note(self, f"< {reply[:4].rstrip()}")
         self.stream.write(reply.encode("ascii", "replace") + b"\r\n")
 
     def hang_up(self, reply: str, linger: float = _LINGER) -> None:
@@ -95,7 +102,7 @@ class Dialogue(Conversation):
 
     async def log_in(self, user: bytes, password: bytes) -> Account:
         try:
-            return await log_in(self.surroundings.portal, user, password)
+            return await log_in(self.surroundings.portal, user, password, self.glance)
         except UnauthorizedLogin as error:
             raise Rejected(f"{self.REPLIES.bad_login} {error}") from None
 
@@ -156,6 +163,8 @@ class Dialogue(Conversation):
             if not word.isascii() or word.upper() not in self.VERBS:
                 raise Rejected(self.REPLIES.unknown_command)
             verb, began = word.upper(), perf_counter()
+            if debug.readers:
+                debug.note(self, f"> {verb}")
             handler: Handler = getattr(self, f"on_{verb}")
             await handler(argument)
             if verb in _TIMED:

@@ -4,6 +4,7 @@ The parser of the `email` package is not used: reports need the exact bytes, and
 cost no more than linear time.
 """
 
+import functools
 import re
 
 import attrs
@@ -23,21 +24,24 @@ _MESSAGE_ID = re.compile(r"(<[!-;=?-~]{1,983}>)(?:[ \t]*\(.*\))?")
 class Headers:
     raw: bytes
     """The fields, each with its CRLF, without the blank line."""
-    _values: dict[str, list[str]] = attrs.field(eq=False, repr=False)
 
     @classmethod
     def parse(cls, raw: bytes) -> "Headers":
         """Read the fields at the start of `raw`, which may go on with the body."""
-        block = _leading_fields(raw)
+        return cls(_leading_fields(raw))
+
+    @functools.cached_property
+    def _values(self) -> dict[str, list[str]]:
         values: dict[str, list[str]] = {}
-        for field in block.replace(b"\r\n ", b" ").replace(b"\r\n\t", b"\t").splitlines():
+        for field in self.raw.replace(b"\r\n ", b" ").replace(b"\r\n\t", b"\t").splitlines():
             name, _, value = _decode(field).partition(":")
             values.setdefault(name.rstrip().lower(), []).append(value.strip(" \t"))
-        return cls(block, values)
+        return values
 
     def get(self, name: str) -> str | None:
         """The first field of that name, unfolded and stripped."""
-        return next(iter(self.get_all(name)), None)
+        values = self._values.get(name.lower())
+        return values[0] if values else None
 
     def get_all(self, name: str) -> list[str]:
         return list(self._values.get(name.lower(), ()))

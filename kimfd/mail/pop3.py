@@ -23,6 +23,7 @@ from kimfd.net.gate import VerifiedAddress
 from kimfd.net.stream import Interrupted, PeerSilent
 from kimfd.pki.verifier import CLIENT_MODULE
 from kimfd.store.errors import BlobGone, StoreError
+from kimfd.store.sql import Transaction
 from kimfd.store.transfer import Download
 
 log = Logger()
@@ -61,11 +62,16 @@ class POP3Server(Dialogue, pop3.POP3):
         self._user: bytes | None = None
         self._account: Account | None = None
         self._entries: list[Entry] = []
+        self._has_mail = True
         self._deleted: set[str] = set()
         self._size = self._deleted_size = 0
 
     def greet(self) -> None:
         self.successResponse("kimfd ready")
+
+    def glance(self, tx: Transaction, account: Account) -> None:
+        # Most polls find nothing, and then need no second trip to the store.
+        self._has_mail = bool(mailbox.oldest(tx, account, 1))
 
     def listCapabilities(self) -> list[bytes]:
         return [
@@ -140,7 +146,7 @@ class POP3Server(Dialogue, pop3.POP3):
                     lambda tx: mailbox.delete(tx, self._deleted, Kind.DELETED, now)
                 )
                 self._office.meter.count("mails", Kind.DELETED, by=count)
-                self._store.collector.wake()
+                self._store.collect_soon()
             except StoreError as error:
                 log.error("The store failed: {cause}", cause=str(error))
                 reply = "-ERR [SYS/TEMP] Storage is unavailable, nothing was deleted"
@@ -173,9 +179,10 @@ class POP3Server(Dialogue, pop3.POP3):
 
     async def _open(self, account: Account) -> None:
         now = int(self.timing.clock.seconds())
-        self._entries = await self._store.database.read(
-            lambda tx: mailbox.entries(tx, account, now)
-        )
+        if self._has_mail:
+            self._entries = await self._store.database.read(
+                lambda tx: mailbox.entries(tx, account, now)
+            )
         self._size = sum(entry.size for entry in self._entries)
         self._account = account
         self.successResponse(f"Logged in, {len(self._entries)} mails")

@@ -136,6 +136,13 @@ class Gate(Protocol):
             self._tls.set_accept_state()
 
     def dataReceived(self, data: bytes) -> None:
+        self._wire.cork()
+        try:
+            self._receive(data)
+        finally:
+            self._wire.uncork()
+
+    def _receive(self, data: bytes) -> None:
         if self._inside is not None:
             secured, application = self._inside
             secured.receive(data, application.dataReceived)
@@ -237,7 +244,7 @@ class Gate(Protocol):
             self._wire.resume()
         protocol.makeConnection(secured)
         self.admitted.callback(protocol)
-        self.dataReceived(b"")
+        self._receive(b"")
 
     def _time_out(self) -> None:
         cause = HandshakeTimeout(f"no handshake within {self._handshake.timeout:g} seconds")

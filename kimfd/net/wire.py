@@ -21,6 +21,8 @@ class Wire:
     def __init__(self, tcp: Any, reactor: IReactorTime) -> None:
         self.tcp = tcp
         self._reactor = reactor
+        self._corked = False
+        self._gathered = b""
         self._paused = False
         self._rest: IDelayedCall | None = None
         self._in_a_row = 0
@@ -31,7 +33,27 @@ class Wire:
         tcp.bufferSize, tcp.SEND_LIMIT = _LARGEST_READ, _LARGEST_WRITE
         tcp.registerProducer(self, False)
 
+    def cork(self) -> None:
+        """Small pieces wait for `uncork`, to go out in one packet."""
+        self._corked = True
+
+    def uncork(self) -> None:
+        self._corked = False
+        self._send_gathered()
+
     def send(self, data: bytes | memoryview) -> None:
+        if self._corked and len(self._gathered) + len(data) < _BULK:
+            self._gathered += data
+        else:
+            self._send_gathered()
+            self._send(data)
+
+    def _send_gathered(self) -> None:
+        if self._gathered:
+            data, self._gathered = self._gathered, b""
+            self._send(data)
+
+    def _send(self, data: bytes | memoryview) -> None:
         tcp = self.tcp
         if not data or not tcp.connected or tcp.disconnecting:
             return
@@ -55,12 +77,13 @@ class Wire:
         self.tcp.pauseProducing()
 
     def resume(self) -> None:
-        self._paused = False
-        if self._rest is None:
+        paused, self._paused = self._paused, False
+        if paused and self._rest is None:
             self.tcp.resumeProducing()
 
     def close(self) -> None:
         """Once the backlog is sent."""
+        self._send_gathered()
         self.tcp.unregisterProducer()
         self.tcp.loseConnection()
 

@@ -1,6 +1,7 @@
 """Make the process fit for a server."""
 
 import ctypes
+import gc
 import platform
 import resource
 from contextlib import suppress
@@ -15,6 +16,12 @@ def allow_many_files() -> None:
     wanted = 65536 if hard == resource.RLIM_INFINITY else hard
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def spare_the_collector() -> None:
+    """Code and configuration stay for good, and a connection leaves few cycles behind."""
+    gc.freeze()
+    gc.set_threshold(5000)
 
 
 def return_large_blocks() -> None:

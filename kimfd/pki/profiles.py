@@ -25,7 +25,7 @@ class Usages:
     purposes: tuple[Purpose, ...] = ()
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class Profile:
     """A certificate type. A check asks for `needed`; our CA writes `issued`, which may be more."""
 

@@ -13,6 +13,7 @@ import errno
 import fcntl
 import hashlib
 import os
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -80,7 +81,7 @@ class BlobFolder:
         return self._root
 
     def path(self, blob_id: str) -> Path:
-        return self._root / blob_id[-2:] / blob_id
+        return Path(f"{self._root}/{blob_id[-2:]}/{blob_id}")
 
     def check_room(self, wanted: int) -> None:
         with file_errors():
@@ -92,7 +93,8 @@ class BlobFolder:
         return disk.f_bavail * disk.f_frsize
 
     def new_file(self) -> "NewFile":
-        blob_id = new_id()
+        # Files of one second share a folder, and so its sync when they go together.
+        blob_id = f"{new_id()[:-2]}{int(time.time()) % 256:02x}"
         return NewFile(blob_id, self._incoming / blob_id, self.path(blob_id))
 
     def remove(self, blob_ids: list[str]) -> None:

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import attrs
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from kimfd.services import Job, Stack, Threads
 from kimfd.settings import Duration, at_least, duration
@@ -24,6 +25,7 @@ from kimfd.store.transfer import Download, Upload
 _DISK_THREADS = 8
 _GARBAGE_BATCH = 500
 _GARBAGE_INTERVAL = 60
+_GATHERING = 0.1
 
 
 @attrs.frozen(kw_only=True)
@@ -53,7 +55,8 @@ class Store(Stack):
         Stack.__init__(self)
         self.database = Database(reactor, settings.engine)
         self.collector = Job(clock, "Removing deleted files", _GARBAGE_INTERVAL, self._collect)
-        """To be woken after `blobs.release`."""
+        self._reactor = reactor
+        self._gathering: IDelayedCall | None = None
         self._folder = BlobFolder(settings.blob_folder)
         self._disk = Threads(reactor, "disk", _DISK_THREADS)
         self.leftovers = Leftovers(reactor, clock, self._folder, self.database)
@@ -72,6 +75,17 @@ class Store(Stack):
             board = RedisBoard(reactor, settings.redis)
         self.shared = self.add(Shared(reactor, clock, board))
         self.add(self.collector)
+
+    def stopService(self) -> Deferred[None]:
+        if self._gathering is not None and self._gathering.active():
+            self._gathering.cancel()
+            self.collector.wake()
+        return Stack.stopService(self)
+
+    def collect_soon(self) -> None:
+        """After `blobs.release`. Files that go together share their syncs and their commit."""
+        if self.running and not (self._gathering and self._gathering.active()):
+            self._gathering = self._reactor.callLater(_GATHERING, self.collector.wake)
 
     async def check_room(self, wanted: int = 0) -> None:
         """Raises `StoreFull` if what a peer wants to add would use up the reserve."""

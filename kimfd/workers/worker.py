@@ -82,6 +82,7 @@ def run(orders: Orders, reactor: Any) -> None:
     host.privilegedStartService()
     host.startService()
     reactor.addSystemEventTrigger("before", "shutdown", host.stopService)
+    process.spare_the_collector()
     reactor.run()
 
 

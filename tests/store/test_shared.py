@@ -150,7 +150,7 @@ class LeaseTests(RelayCase):
 
         async def doubtful(work):
             result = await write(work)
-            kind = type(result).__name__
+            kind = type(result[0] if isinstance(result, tuple) else result).__name__
             if kind not in doubted and (kind == "Entry" or (doubted and kind == "Delivery")):
                 doubted.add(kind)
                 raise StoreError("the answer to COMMIT was lost")

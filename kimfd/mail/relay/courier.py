@@ -1,6 +1,6 @@
 """One attempt to hand a queue entry to its domain's hosts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
 from twisted.internet.defer import CancelledError, Deferred
@@ -109,6 +109,9 @@ class Courier:
         self._talking: set[SMTPClient] = set()
         self._down_until: dict[str, float] = {}
         self._stopping = False
+        self._second = 0
+        self._hosts: dict[str, Sequence[str]] = {}
+        """This second's answers, since even the resolver's cache takes a thread to ask."""
 
     def stop(self, at_once: bool) -> None:
         """End all attempts. Unless `at_once`, spare those whose mail is on its way."""
@@ -123,7 +126,7 @@ class Courier:
     async def attempt(self, entry: Entry) -> Attempt:
         route = self._routes.get(entry.domain, Route())
         try:
-            hosts = [route.host] if route.host else await self._resolver.mail_hosts(entry.domain)
+            hosts = [route.host] if route.host else await self._mail_hosts(entry.domain)
         except NoSuchName as error:
             return _unreachable(entry, Setback("5.1.2", f"550 5.1.2 No such mail domain: {error}"))
         except LookupFailed as error:
@@ -137,6 +140,13 @@ class Courier:
                 return attempts[-1]
         # A host that would not even greet us has the last word only if all agree with it.
         return min(attempts, key=lambda a: (a.unreachable, a.outcomes[0].action is Action.FAILED))
+
+    async def _mail_hosts(self, domain: str) -> Sequence[str]:
+        if (second := int(self._clock.seconds())) != self._second:
+            self._second, self._hosts = second, {}
+        if (hosts := self._hosts.get(domain)) is None:
+            hosts = self._hosts[domain] = await self._resolver.mail_hosts(domain)
+        return hosts
 
     async def _try_host(self, entry: Entry, target: Target) -> Attempt:
         while True:

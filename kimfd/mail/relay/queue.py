@@ -67,13 +67,13 @@ def due_domains(tx: Transaction, now: int) -> list[str]:
     return [domain for (domain,) in tx.all(sql, now)]
 
 
-def claim(tx: Transaction, domain: str, process: str, now: int) -> Entry | None:
-    """The next due entry, which nothing else touches while the process's lease lasts."""
+def claim(tx: Transaction, domain: str, process: str, now: int) -> tuple[Entry | None, bool]:
+    """The next due entry, held while the process's lease lasts; and whether another is due."""
     sql = f"UPDATE queue SET claimed_at = ?, held_by = ? WHERE id = ? AND {leases.LIVES}"
-    for entry_id in due(tx, domain, now, 1, None):
-        if tx.execute(sql, now, process, entry_id, process):
-            return load(tx, entry_id)
-    return None
+    found = due(tx, domain, now, 2, None)
+    if found and tx.execute(sql, now, process, found[0], process):
+        return load(tx, found[0]), len(found) > 1
+    return None, False
 
 
 def holds(tx: Transaction, process: str, entry: Entry) -> bool:
@@ -152,7 +152,7 @@ def load(tx: Transaction, entry_id: str) -> Entry:
     envelope = Envelope(
         Address(sender) if sender else None, recipients, ret, envid, bool(eight_bit)
     )
-    mail = Mail(mail_id, envelope, Headers.parse(bytes(headers)), arrived_at)
+    mail = Mail(mail_id, envelope, Headers(bytes(headers)), arrived_at)
     blob = Blob(*row[12:])
     return Entry(
         entry_id, domain, due_at, attempts, delay_reported, claimed_at, mail, blob, setbacks

@@ -99,7 +99,6 @@ class Relay(Stack):
     async def _work(self, domain: str) -> None:
         try:
             while self.running and (entry := await self._claim(domain)):
-                self._hire(domain)
                 attempt = await self._attempt(entry)
                 await self._settle(entry, attempt)
                 self._in_hand.discard(entry.id)
@@ -117,7 +116,7 @@ class Relay(Stack):
         now = self._office.now()
         self._claiming += 1
         try:
-            entry = await self._database.write(
+            entry, more = await self._database.write(
                 lambda tx: queue.claim(tx, domain, self._process, now)
             )
         except StoreError:
@@ -127,6 +126,8 @@ class Relay(Stack):
             self._claiming -= 1
         if entry is not None:
             self._in_hand.add(entry.id)
+        if more:
+            self._hire(domain)
         return entry
 
     async def _attempt(self, entry: Entry) -> Attempt:
@@ -148,7 +149,7 @@ class Relay(Stack):
         while not stopped:
             try:
                 await self._office.deliver(record)
-                self._office.store.collector.wake()
+                self._office.store.collect_soon()
                 return
             except StoreError as error:
                 log.error("The store failed: {cause}", cause=str(error))
