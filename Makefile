@@ -4,7 +4,7 @@ PORT_BASE ?= 24000
 TESTS ?= tests
 BIN := .venv/bin
 
-.PHONY: run test crash-test lint clean
+.PHONY: run test conformance crash-test fuzz bench scale docs lint clean
 
 run: .venv/installed
 	$(BIN)/twistd --nodaemon --pidfile= kimfd --sandbox "$(SANDBOX)" --port-base $(PORT_BASE)
@@ -13,7 +13,23 @@ test: .venv/installed-test
 	$(BIN)/python -m twisted.trial $(TESTS)
 
 crash-test: .venv/installed-test
-	$(BIN)/python -m tests.crash --rounds 200
+	$(BIN)/python -m tests.crash --rounds 200 $(OPTIONS)
+
+conformance: .venv/installed-test
+	$(BIN)/python -m tests.conformance
+
+fuzz: .venv/installed-test .venv/installed-fuzz
+	$(BIN)/python -m tests.fuzz $(OPTIONS)
+
+bench: .venv/installed-test
+	.ci/install-packages
+	$(BIN)/python -m tests.benchmarks $(OPTIONS)
+
+scale: .venv/installed-test
+	$(BIN)/python -m tests.benchmarks.scale $(OPTIONS)
+
+docs: .venv/installed-test
+	$(BIN)/python -m tests.manual
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
