@@ -11,17 +11,18 @@ from typing import TypeVar
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
+from kimfd.dates import german_time
 from kimfd.epa.devices import links, names, registry
 from kimfd.epa.devices.forms import read_form
 from kimfd.epa.devices.links import MANAGEMENT_PATH, Activation, Permit
 from kimfd.epa.devices.registry import Device
-from kimfd.epa.devices.rendering import Renderer
 from kimfd.epa.devices.service import PERMIT_PAUSE, PERMIT_TIME, Devices
 from kimfd.epa.system import System
 from kimfd.net.stream import Interrupted, StreamClosed
 from kimfd.store.errors import StoreError
 from kimfd.store.sql import Transaction
 from kimfd.web.messages import HTTPError, Request, Response
+from kimfd.web.pages import Renderer
 
 Link = TypeVar("Link", Activation, Permit)
 
@@ -44,22 +45,28 @@ class DevicePages:
         self._database = system.database
         self._now = system.now
         self._devices = devices
-        self._render = Renderer(system.settings)
+        self._render = Renderer(
+            "kimfd.epa.devices",
+            {"time": german_time},
+            settings=system.settings,
+            management_path=MANAGEMENT_PATH,
+            max_name_length=names.MAX_LENGTH,
+        )
         self._waiting_requests = 0
 
     async def __call__(self, request: Request) -> Response:
         try:
             return await self._dispatch(request)
         except HTTPError as error:
-            return self._render.page(error.status, "error", list(error.headers.items()))
+            return self._render.page("error", error.status, list(error.headers.items()))
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))
-            return self._render.page(503, "error")
+            return self._render.page("error", 503)
         except (StreamClosed, Interrupted):
             raise
         except Exception:
             log.failure("A device page failed")
-            return self._render.page(500, "error")
+            return self._render.page("error", 500)
 
     async def _dispatch(self, request: Request) -> Response:
         path = _PATH.fullmatch(request.path)
@@ -80,7 +87,7 @@ class DevicePages:
         now = self._now()
         activation = _working(await self._database.read(lambda t: links.activation(t, value, now)))
         if form is None:
-            return self._render.page(200, "activation", activation=activation)  # A_14520
+            return self._render.page("activation", activation=activation)  # A_14520
         match form.get("action"):
             case "confirm":
                 decide, template = self._devices.confirm, "activated"
@@ -89,22 +96,20 @@ class DevicePages:
             case _:
                 raise HTTPError(400, "the form has no known action")
         _working(await self._database.write(lambda tx: decide(tx, value, now)))
-        return self._render.page(200, template, activation=activation)
+        return self._render.page(template, activation=activation)
 
     def _request_page(self, form: Mapping[str, str] | None) -> Response:
         if form is None:
-            return self._render.page(200, "request", typed="")
+            return self._render.page("request", typed="")
         typed = form.get("kvnr", "")
         kvnr = "".join(typed.split()).upper()
         if not re.fullmatch(r"[A-Z][0-9]{9}", kvnr):
-            return self._render.page(400, "request", typed=names.clean(typed))
+            return self._render.page("request", 400, typed=names.clean(typed))
         if self._waiting_requests >= MAX_WAITING_REQUESTS:
             raise HTTPError(503, "too many requests are waiting", {"Retry-After": "10"})
         # Not awaited: the time that a commit takes would show that the record exists.
         Deferred.fromCoroutine(self._mail_permit(kvnr))
-        return self._render.page(
-            200, "requested", minutes=PERMIT_TIME // 60, pause=PERMIT_PAUSE // 60
-        )
+        return self._render.page("requested", minutes=PERMIT_TIME // 60, pause=PERMIT_PAUSE // 60)
 
     async def _mail_permit(self, kvnr: str) -> None:
         self._waiting_requests += 1
@@ -120,7 +125,7 @@ class DevicePages:
             return permit, self._devices.listing(tx, permit.kvnr, now)
 
         permit, devices = await self._database.read(read)
-        return self._render.page(200, "devices", permit=permit, devices=devices, outcome=outcome)
+        return self._render.page("devices", permit=permit, devices=devices, outcome=outcome)
 
     async def _change(self, value: str, form: Mapping[str, str]) -> Response:
         now = self._now()
@@ -128,7 +133,7 @@ class DevicePages:
         permit = _working(await self._database.read(lambda tx: links.permit(tx, value, now)))
         if form.get("action") == "end":
             await self._database.write(lambda tx: links.end_permits(tx, permit.kvnr))
-            return self._render.page(200, "ended")
+            return self._render.page("ended")
         outcome = await self._database.write(lambda tx: self._apply(tx, value, form, now))
         return self._render.redirect(f"{MANAGEMENT_PATH}/{value}?{outcome}")
 

@@ -11,14 +11,14 @@ from twisted.logger import Logger
 from kimfd import __version__
 from kimfd.accounts import lockout, records
 from kimfd.accounts.address import Address
-from kimfd.ops.console import accounts, charts, figures
+from kimfd.ops.console import accounts, charts, figures, words
 from kimfd.ops.console.advice import advice
 from kimfd.ops.console.desk import MailDesk, Step
-from kimfd.ops.console.rendering import Renderer
 from kimfd.ops.metrics import below
 from kimfd.ops.monitor import Monitor
 from kimfd.store.errors import StoreError
 from kimfd.web.messages import HTTPError, Request, Response
+from kimfd.web.pages import Renderer
 
 log = Logger()
 
@@ -49,7 +49,10 @@ class Console:
             **({"/refusals": self._refusals} if explain else {}),
         }
         self._actions = {"/retry": self._retry, "/unlock": self._unlock}
+        spellings = (words.moment, words.span, words.number, words.size)
         self._render = Renderer(
+            "kimfd.ops.console",
+            {spell.__name__: spell for spell in spellings},
             host_name=host_name,
             version=__version__,
             retention=retention,

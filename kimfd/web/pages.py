@@ -2,45 +2,43 @@
 
 import base64
 import hashlib
+from collections.abc import Callable, Mapping
 from importlib import resources
+from typing import Any
 
 import jinja2
 
-from kimfd.dates import german_time
-from kimfd.epa.devices import names
-from kimfd.epa.devices.links import MANAGEMENT_PATH
-from kimfd.epa.settings import EPASettings
 from kimfd.web.messages import Fields, Response
 
 
 class Renderer:
-    """It reads all its files when it is built."""
+    """For the folder templates/ of `package`, which it reads when it is built."""
 
-    def __init__(self, settings: EPASettings) -> None:
-        folder = resources.files("kimfd.epa.devices").joinpath("templates")
+    def __init__(
+        self, package: str, filters: Mapping[str, Callable[[Any], str]], **constants: object
+    ) -> None:
+        folder = resources.files(package).joinpath("templates")
         sources = {file.name: file.read_text("utf-8") for file in folder.iterdir()}
         style = sources.pop("style.css")
-        environment = jinja2.Environment(
+        self._templates = jinja2.Environment(
             loader=jinja2.DictLoader(sources),
             autoescape=True,
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        environment.filters["time"] = german_time
-        environment.globals.update(
-            style=style,
-            settings=settings,
-            management_path=MANAGEMENT_PATH,
-            max_name_length=names.MAX_LENGTH,
-        )
-        self._templates = {name: environment.get_template(name) for name in sources}
+        self._templates.filters.update(filters)
+        self._templates.globals.update(constants, style=style)
         self._fields = _protective_fields(style)
 
-    def page(self, status: int, template: str, fields: Fields = (), **values: object) -> Response:
-        body = self._templates[f"{template}.html"].render(values, status=status).encode()
+    def page(
+        self, name: str, /, status: int = 200, fields: Fields = (), **values: object
+    ) -> Response:
+        body = self._templates.get_template(f"{name}.html").render(values, page=name, status=status)
         content_type = "Content-Type", "text/html; charset=utf-8"
-        return Response(status, [content_type, *self._fields, *fields], body)
+        return Response(
+            status, [content_type, *self._fields, *fields], body.encode(errors="replace")
+        )
 
     def redirect(self, target: str) -> Response:
         return Response(303, [("Location", target), *self._fields])
