@@ -6,6 +6,8 @@ from typing import Any
 
 from kimfd.sandbox.ports import LOOPBACK
 
+LAST_WORDS = "All of this, for programs:"
+
 
 def banner(manifest: dict[str, Any], file: Path) -> str:
     lines = ["", f"The kimfd sandbox is ready on {LOOPBACK}. Ctrl-C stops it.", ""]
@@ -31,7 +33,7 @@ def banner(manifest: dict[str, Any], file: Path) -> str:
         ("Send it to the other provider", _send(manifest, stranger)),
     ]:
         lines += [f"{title}:", f"  {command}", ""]
-    lines += [f"All of this, for programs: {file}", "", ""]
+    lines += [f"{LAST_WORDS} {file}", "", ""]
     return "\n".join(lines)
 
 

@@ -1,14 +1,14 @@
 """`twistd kimfd` as a process of its own."""
 
-import json
 import re
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 from kimfd.pki.identity import IdentityFiles
+from kimfd.testing import Sandbox
 from tests.support.clients import POP3Client, SMTPClient, tls_context
+from tests.support.needs import PROJECT
 
 BIN = Path(sys.executable).parent
 TWISTD = [BIN / "twistd", "--nodaemon", "--pidfile=", "kimfd"]
@@ -29,36 +29,26 @@ def identity(described):
     return IdentityFiles(Path(described["cert"]), Path(described["key"]))
 
 
+def api_example():
+    """The manual's script that starts a sandbox and passes a mail."""
+    return re.search(r"```python\n(.*?)```", (PROJECT / "docs/python.md").read_text(), re.S)[1]
+
+
 class SandboxProcess:
     def __init__(self, case, folder, port_base=0):
         self.folder = folder / "sand box"
         self._case = case
-        self._output = folder / "output"
-        began = time.monotonic()
-        with self._output.open("w") as output:
-            self.process = subprocess.Popen(
-                [*TWISTD, "--sandbox", self.folder, "--port-base", str(port_base)],
-                stdout=output,
-                stderr=subprocess.STDOUT,
-                cwd=folder,
-            )
+        self._sandbox = Sandbox(self.folder, port_base=port_base).start()
         case.addCleanup(self.stop)
-        while "for programs" not in self.output():
-            assert self.process.poll() is None, self.output()
-            assert time.monotonic() - began < 60, self.output()
-            time.sleep(0.02)
-        self.manifest = json.loads((self.folder / "sandbox.json").read_text())
+        self.process = self._sandbox.process
+        self.manifest = self._sandbox.manifest
         self.providers = self.manifest["providers"]
 
     def output(self):
-        return self._output.read_text()
+        return self._sandbox.log()
 
     def stop(self):
-        self.process.terminate()
-        try:
-            self.process.wait(30)
-        finally:
-            self.process.kill()
+        self._sandbox.stop()
         assert "Traceback" not in self.output(), self.output()
 
     def peak_memory(self):
