@@ -80,7 +80,9 @@ def _record_system(config: Config, epa: EPASettings) -> Iterator[Record]:
             raise SettingError("epa.home_community_id", "is longer than the DNS allows")
         return records.epa_service(key, epa.oid, host, port, f"/{key}/", config.ti.test_domains)
 
-    if config.authn and config.behind_gateway:
+    if config.authn and config.authz:
+        yield from service("authn", epa.ti_name, config.authz.port)
+    elif config.authn and config.behind_gateway:
         yield from service("authn", config.host.name, config.behind_gateway.port)
     if config.authz:
         # A connector addresses its assertion to the name that it finds here.

@@ -1,5 +1,6 @@
 """The [epa], [authn] and [authz] sections."""
 
+import enum
 import re
 from pathlib import Path
 
@@ -10,6 +11,13 @@ from kimfd.settings import Duration, Server, SettingError, at_least, duration, n
 from kimfd.web.settings import WebSettings
 
 PRODUCTION, TEST = "PU", "RU/TU"
+
+
+class Side(enum.Enum):
+    """Where a caller comes from: an app through a gateway, or a connector."""
+
+    INTERNET = enum.auto()
+    TI = enum.auto()
 
 
 @attrs.frozen(kw_only=True)
@@ -27,12 +35,19 @@ class EPASettings:
     """It judges cards."""
     schemas: Path | None = None
     """gematik's folder of XSDs, in place of kimfd's own."""
+    separate_logins: bool = False
+    """A token counts only on the side where its login took place."""
 
     def __attrs_post_init__(self) -> None:
         if self.environment not in (PRODUCTION, TEST):
             raise SettingError("environment", f'must be "{PRODUCTION}" or "{TEST}"')
         if not re.fullmatch(r"urn:oid:[0-2](\.(0|[1-9][0-9]*))+", self.home_community_id):
             raise SettingError("home_community_id", 'must be like "urn:oid:1.2.276.0.76.3.1.91"')
+        if self.separate_logins and self.ti_name.lower() == self.internet_name.host.lower():
+            raise SettingError("separate_logins", "needs a ti_name other than internet_name")
+
+    def name_on(self, side: Side) -> str:
+        return self.ti_name if side is Side.TI else self.internet_name.host
 
     @property
     def oid(self) -> str:
@@ -47,7 +62,7 @@ class AuthnSettings:
 
 @attrs.frozen(kw_only=True)
 class AuthzSettings(WebSettings):
-    """The port is that of the two TI interfaces."""
+    """The port is that of the two TI interfaces, and of the connectors' login."""
 
     signer: IdentityFiles
     """C.FD.SIG with the role oid_epa_authz."""

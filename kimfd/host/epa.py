@@ -12,7 +12,7 @@ from kimfd.epa.gateway.backends import GATEWAY
 from kimfd.epa.gateway.environment import check_trust
 from kimfd.epa.notifications.sender import Notifier
 from kimfd.epa.saml.checker import AssertionChecker
-from kimfd.epa.settings import AuthzSettings, EPASettings
+from kimfd.epa.settings import AuthzSettings, EPASettings, Side
 from kimfd.epa.system import System
 from kimfd.host.base import HOUR, Foundations
 from kimfd.pki.certificates import read_certificates
@@ -43,6 +43,7 @@ class RecordSystem:
         self.system = System(settings, host.store.database, host.clock, threads, verifier)
         self.authn: Mapping[str, Handler] = {}
         self.authz: Mapping[str, Handler] = {}
+        self._connectors_login: Mapping[str, Handler] = {}
         self.pages: DevicePages | None = None
         self.jobs: list[Job] = []
         logins = self._add_authn()
@@ -59,6 +60,9 @@ class RecordSystem:
         checker = AssertionChecker(self.system, [signer.certificate])
         with below("epa"):
             login = Authentication(self.system, signer, checker)
+            if self._host.config.authz:
+                in_ti = Authentication(self.system, signer, checker, Side.TI)
+                self._connectors_login = in_ti.interfaces
         self.authn = login.interfaces
         self._every(_SWEEP_INTERVAL, "Expiring logins", login.sweep)
         return [signer.certificate]
@@ -90,14 +94,13 @@ class RecordSystem:
             host.clock, "Checking the signing certificate", 24 * HOUR, component.check_signer
         )
         self.jobs.append(host.add(check))
-        handler = _by_path({f"/authz/{name}": h for name, h in component.ti_interfaces.items()})
+        handler = _by_path(authn=self._connectors_login, authz=component.ti_interfaces)
         site = Site(handler, host.timing(section.idle_timeout), _MAX_DISCARDED)
         # Connectors show no client certificate; each call carries its assertion.
         host.listen("authz", section, [], site, ClientCertificate.UNWANTED)
 
     def _serve_gateways(self, section: WebSettings) -> None:
-        components = {"authn": self.authn, "authz": self.authz}
-        soap = _by_path({f"/{k}/{name}": h for k, c in components.items() for name, h in c.items()})
+        soap = _by_path(authn=self.authn, authz=self.authz)
 
         async def answer(request: Request) -> Response:
             return await (self.pages if self.pages and is_page(request.path) else soap)(request)
@@ -111,7 +114,9 @@ class RecordSystem:
         self.jobs.append(self._host.chore(title, interval, work))
 
 
-def _by_path(handlers: Mapping[str, Handler]) -> Handler:
+def _by_path(**components: Mapping[str, Handler]) -> Handler:
+    handlers = {f"/{key}/{name}": h for key, own in components.items() for name, h in own.items()}
+
     async def answer(request: Request) -> Response:
         if request.path not in handlers:
             return json_response(404, {"message": "there is no such interface"})

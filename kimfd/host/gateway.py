@@ -7,19 +7,21 @@ from kimfd.epa.devices.pages import is_page
 from kimfd.epa.dsml import DirectoryProxy
 from kimfd.epa.gateway import health
 from kimfd.epa.gateway.backends import SERVERS, Backend, Local, Remote, Shielded
+from kimfd.epa.gateway.certificates import is_extended_validation
 from kimfd.epa.gateway.health import Health
 from kimfd.epa.gateway.routes import Component
 from kimfd.epa.gateway.service import Gateway
 from kimfd.epa.gateway.settings import GatewaySettings
 from kimfd.epa.gateway.stapling import LONGEST_PAUSE, Stapler
 from kimfd.epa.gateway.trust import AppTrust
+from kimfd.epa.settings import PRODUCTION
 from kimfd.fetch import Fetcher
 from kimfd.host.base import Foundations
 from kimfd.host.epa import RecordSystem
 from kimfd.pki.tls import ClientCertificate, ServerTLS
 from kimfd.pki.tsl.verifier import TSLVerifier
 from kimfd.services import Job, OnStop
-from kimfd.settings import below
+from kimfd.settings import SettingError, below
 from kimfd.ti.directory.settings import DirectorySettings
 from kimfd.ti.records import epa_service_name
 from kimfd.web.client import Forwarder
@@ -52,6 +54,10 @@ class AccessGateway:
 
     def _find_backends(self) -> Mapping[Component, Backend]:
         own = {Component.AUTHN: self._epa.authn, Component.AUTHZ: self._epa.authz}
+        has_login = self._epa.authn or self._section.backends.authn
+        if self._epa.system.settings.separate_logins and not has_login:
+            cause = "is missing, and DNS-SD would find the login for connectors"
+            raise SettingError("gateway.backends.authn", cause)
         backends: dict[Component, Backend] = {}
         for component in SERVERS:
             url = getattr(self._section.backends, component)
@@ -90,6 +96,9 @@ class AccessGateway:
     def _tls(self) -> ServerTLS:
         host, key = self._host, "gateway.certificates"
         identities = host.keyring.for_tls(key, self._section.certificates)
+        in_production = self._epa.system.settings.environment == PRODUCTION
+        if in_production and not all(is_extended_validation(i.certificate) for i in identities):
+            self.warnings.append("certificates: one is not Extended Validation (A_14776)")
         fetcher = Fetcher(host.reactor, host.clock, lambda _tls, *to: host.dialer.plain(*to))
         with below("gateway.stapling"):
             stapler = Stapler(identities, self._section.stapling, fetcher, host.clock)

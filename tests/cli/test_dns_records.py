@@ -127,7 +127,7 @@ class EPARecordsTests(RecordsCase):
                 "one.x.~ 3600 IN A 10.0.0.1",
                 "one.x.~ 3600 IN AAAA fd00::1",
                 "_authn._tcp.~ 3600 IN PTR _1-2-3._authn._tcp.~",
-                "_1-2-3._authn._tcp.~ 3600 IN SRV 5 10 8443 one.x.~",
+                "_1-2-3._authn._tcp.~ 3600 IN SRV 5 10 443 x.~",
                 '_1-2-3._authn._tcp.~ 3600 IN TXT "txtvers=1" "hcid=1.2.3" "path=/authn/"',
                 "_authz._tcp.~ 3600 IN PTR _1-2-3._authz._tcp.~",
                 "_1-2-3._authz._tcp.~ 3600 IN SRV 5 10 443 x.~",
@@ -158,9 +158,10 @@ class EPARecordsTests(RecordsCase):
         lines = self.lines(EPA + GATEWAY + 'interface = "64:ff9b::192.0.2.10"\n')
         self.assertEqual(lines[1], "epa.example.org. 86400 IN AAAA 64:ff9b::c000:20a")
 
-    def test_login_is_announced_only_with_a_port_for_gateways(self):
-        for sections in (AUTHN + AUTHZ, AUTHZ + "[behind_gateway]\nport = 8443\n"):
-            self.assertNotIn("_authn", "".join(self.lines(EPA + ADDRESSES + sections)))
+    def test_a_login_without_authorization_is_announced_for_gateways(self):
+        start = EPA + ADDRESSES + "[behind_gateway]\nport = 8443\n"
+        self.assertIn("SRV 5 10 8443 one.x.", "".join(self.lines(start + AUTHN)))
+        self.assertNotIn("_authn", "".join(self.lines(start + AUTHZ)))
 
     def test_the_test_environment_with_the_interface_as_address(self):
         lines = self.lines(EPA + "[ti]\ntest_domains = true\n" + AUTHZ + 'interface = "10.0.0.7"\n')

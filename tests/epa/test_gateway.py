@@ -10,15 +10,24 @@ from twisted.internet.task import deferLater
 from kimfd.epa.gateway import health
 from kimfd.sandbox.standins import stand_in
 from kimfd.web.messages import BodyFailed, Response, Streamed
+from tests.conformance.marks import shows
 from tests.support import authz
-from tests.support.authz import APP, APP_MANAGEMENT, OWNER, AuthzCase
-from tests.support.clients import tls_context
+from tests.support.authz import APP, APP_MANAGEMENT, OWNER
 from tests.support.epa import EPACase
 from tests.support.epa_client import AUTHN_PATH, ISSUE, egk, envelope, headers, trust_request
-from tests.support.gateway import DOCUMENTS, GET_KEY_PATH, SEARCH, SEARCH_PATH, App
+from tests.support.gateway import (
+    AUTHENTICATED,
+    AUTHORIZED,
+    DOCUMENTS,
+    GET_KEY_PATH,
+    NEW,
+    SEARCH,
+    SEARCH_PATH,
+    STATES,
+    GatewayCase,
+)
 from tests.support.hosts import pki
 
-NEW, AUTHENTICATED, AUTHORIZED = STATES = range(3)
 MANAGEMENT_PATH = f"/authz/{APP_MANAGEMENT}"
 LIST_KEYS = authz.action(APP_MANAGEMENT, "GetAuthorizationList")
 
@@ -44,33 +53,8 @@ def closed_port():
         return server.getsockname()[1]
 
 
-class GatewayCase(AuthzCase):
-    async def begin(self, **sections):
-        self.context = tls_context(pki().ca_bundle)
-        self.seen = []
-        await self.start(**sections)
-        await self.open_record()
-
-    async def behind(self, request):
-        self.seen.append(request)
-        return await super().behind(request)
-
-    async def app(self, state=NEW, resumes=None):
-        port, session = self.server.port("gateway"), resumes and resumes.tls_session
-        app = await App.connect(self, port, self.context, session)
-        if state >= AUTHENTICATED:
-            await app.log_in()
-        if state >= AUTHORIZED:
-            self.assertEqual((await app.get_key()).status, 200)
-        return app
-
-    async def assertEnded(self, app):
-        self.assertTrue(await app.is_closed())
-        again = await self.app(resumes=app)
-        self.assertEqual((await again.post(GET_KEY_PATH)).status, 403)
-
-
 class SessionTests(GatewayCase):
+    @shows("A_14359", "A_14300", "A_14301")
     async def test_every_route_in_every_state(self):
         await self.begin()
         for method, path, action, needs in NEEDS:
@@ -83,6 +67,7 @@ class SessionTests(GatewayCase):
                     await self.assertEnded(app)
         self.assertEqual(len(self.seen), 3 + 2 * len(STATES))
 
+    @shows("A_15198", "A_14040")
     async def test_a_resumed_session_keeps_its_state_and_another_gains_nothing(self):
         await self.begin()
         app = await self.app(AUTHORIZED)
@@ -106,6 +91,7 @@ class SessionTests(GatewayCase):
         self.assertTrue(await second.is_closed())
         await self.assertEnded(app)
 
+    @shows("A_14358")
     async def test_twenty_idle_minutes_end_it(self):
         await self.begin()
         app = await self.app(AUTHORIZED)
@@ -115,6 +101,7 @@ class SessionTests(GatewayCase):
         self.clock.advance(20 * 60)
         await self.assertEnded(app)
 
+    @shows("A_14416")
     async def test_a_missing_or_wrong_action_ends_it(self):
         await self.begin()
         for fields in {"Content-Type": "application/soap+xml"}, headers(LIST_KEYS), headers("x"):
@@ -123,6 +110,7 @@ class SessionTests(GatewayCase):
             self.assertEqual(answer.status, 400)
             await self.assertEnded(app)
 
+    @shows("A_14357")
     async def test_a_fault_is_passed_on_and_ends_it(self):
         await self.begin()
         app = await self.app(AUTHENTICATED)
@@ -130,6 +118,7 @@ class SessionTests(GatewayCase):
         self.assertEqual(authz.outcome(answer), "DEVICE_UNKNOWN")
         await self.assertEnded(app)
 
+    @shows("A_15197")
     async def test_a_new_login_starts_afresh(self):
         await self.begin()
         app = await self.app(AUTHORIZED)
@@ -139,6 +128,7 @@ class SessionTests(GatewayCase):
         await app.login.challenge()
         self.assertEqual((await app.get_key()).status, 403)
 
+    @shows("A_14301")
     async def test_other_successes_raise_no_state(self):
         await self.begin()
         app = await self.app(AUTHENTICATED)
@@ -155,6 +145,7 @@ class SessionTests(GatewayCase):
 
 
 class ProxyTests(GatewayCase):
+    @shows("A_14040", "A_15518")
     async def test_headers_in_both_directions(self):
         async def answer(request):
             self.seen.append(request)
@@ -175,6 +166,7 @@ class ProxyTests(GatewayCase):
         self.assertEqual((documents.header("x-kept"), sgd.header("session")), ("1", None))
         self.assertEqual([documents.header(name.lower()) for name in dropped], [None] * 4)
 
+    @shows("A_13876")
     async def test_no_spelling_leads_elsewhere(self):
         await self.begin()
         for path in [
@@ -205,6 +197,7 @@ class ProxyTests(GatewayCase):
             self.assertIn(answer.status, (400, 501), framing)
         self.assertEqual(self.seen, [])
 
+    @shows("A_14016")
     async def test_a_body_past_the_limit(self):
         await self.begin(gateway={"max_document_size": "4KB"})
         for body in b"x" * 5000, iter([b"x" * 2500] * 2):
@@ -282,6 +275,7 @@ class ProxyTests(GatewayCase):
 
 
 class OverloadTests(GatewayCase):
+    @shows("A_14016")
     async def test_too_many_requests_wait_and_keep_their_session(self):
         await self.begin(gateway={"requests_per_minute": 4})
         app = await self.app(AUTHORIZED)
@@ -291,6 +285,7 @@ class OverloadTests(GatewayCase):
         self.clock.advance(int(answer.headers["Retry-After"]))
         self.assertEqual((await app.post(DOCUMENTS)).status, 200)
 
+    @shows("A_14467")
     async def test_the_eleventh_search_of_a_minute_waits(self):
         await self.begin(directory={"ldap": f"127.0.0.1:{closed_port()}", "verifier": "ca-file"})
         app = await self.app(AUTHORIZED)
@@ -307,6 +302,7 @@ class OverloadTests(GatewayCase):
         self.assertEqual((await (await self.app()).post("/SGD1", b"whole")).json["bytes"], 5)
         self.assertEqual((len(self.seen), self.sgd.connections), (1, 1))
 
+    @shows("A_14016")
     async def test_only_a_login_keeps_a_connection_for_long(self):
         await self.begin(gateway={"idle_timeout": "1m"})
         stranger, owner = await self.app(), await self.app(AUTHORIZED)
@@ -315,6 +311,7 @@ class OverloadTests(GatewayCase):
         self.assertTrue(await stranger.is_closed())
         self.assertEqual((await owner.post(DOCUMENTS)).status, 200)
 
+    @shows("A_14028")
     async def test_it_closes_while_a_back_end_is_down(self):
         async def check(times):
             for _ in range(times):

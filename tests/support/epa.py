@@ -30,8 +30,8 @@ class EPACase(HostCase):
         """`sections` add to the keys of a working configuration; None drops a section."""
         self.outbox = scratch(self)
         served = identities.server(pki(), TI_NAME, "rsa")
-        self.documents = self.running(stand_in("docv", pki(), 0, reactor, self.behind))
-        self.sgd = self.running(stand_in("sgd", pki(), 0, reactor, self.behind))
+        self.documents = self.stand_in("docv", self.behind)
+        self.sgd = self.stand_in("sgd", self.behind)
         self.backends = {
             "docv": f"https://127.0.0.1:{self.documents.port}/docv/",
             **{key: f"https://127.0.0.1:{self.sgd.port}/{key}" for key in ("sgd1", "sgd2")},
@@ -70,6 +70,9 @@ class EPACase(HostCase):
             config[name] = None if keys is None else {**config.get(name, {}), **keys}
         self.server = await self.provider(relay=None, smtp=None, pop3=None, **config)
         await self.jobs_done()
+
+    def stand_in(self, kind, handler=None):
+        return self.running(stand_in(kind, pki(), 0, reactor, handler))
 
     def running(self, service):
         service.startService()

@@ -227,6 +227,10 @@ class Login:
     def as_gateway(cls, case):
         return cls(functools.partial(case.post, "behind_gateway", AUTHN_PATH))
 
+    @classmethod
+    def as_connector(cls, case):
+        return cls(functools.partial(case.post, "authz", AUTHN_PATH))
+
     async def challenge(self):
         answer = await self.post(envelope(trust_request("Issue")), headers(ISSUE))
         assert answer.status == 200, answer

@@ -7,14 +7,17 @@ import socket
 from twisted.internet.threads import deferToThread
 
 from tests.support import authz, dsml
-from tests.support.clients import TIMEOUT
+from tests.support.clients import TIMEOUT, tls_context
 from tests.support.epa_client import AUTHN_PATH, Login, egk, envelope, headers
+from tests.support.hosts import pki
 from tests.support.web import Answer
 
 GET_KEY_PATH = f"/authz/{authz.APP}"
 DOCUMENTS = "/docv/I_Document_Management_Insurant"
 SEARCH_PATH = "/avzd/I_Proxy_Directory_Query"
 SEARCH = "http://ws.gematik.de/phr/dsml/v2#dsmlRequest"
+
+NEW, AUTHENTICATED, AUTHORIZED = STATES = range(3)
 
 
 class App:
@@ -83,3 +86,29 @@ class _Unclosed:
 
     def close(self):
         pass
+
+
+class GatewayCase(authz.AuthzCase):
+    async def begin(self, **sections):
+        self.context = tls_context(pki().ca_bundle)
+        self.seen = []
+        await self.start(**sections)
+        await self.open_record()
+
+    async def behind(self, request):
+        self.seen.append(request)
+        return await super().behind(request)
+
+    async def app(self, state=NEW, resumes=None):
+        port, session = self.server.port("gateway"), resumes and resumes.tls_session
+        app = await App.connect(self, port, self.context, session)
+        if state >= AUTHENTICATED:
+            await app.log_in()
+        if state >= AUTHORIZED:
+            self.assertEqual((await app.get_key()).status, 200)
+        return app
+
+    async def assertEnded(self, app):
+        self.assertTrue(await app.is_closed())
+        again = await self.app(resumes=app)
+        self.assertEqual((await again.post(GET_KEY_PATH)).status, 403)

@@ -13,6 +13,7 @@ from kimfd.epa.saml import builder
 from kimfd.epa.saml.checker import AssertionChecker, BadAssertion, ExpiredAssertion
 from kimfd.epa.saml.claims import Claims
 from kimfd.epa.saml.signatures import BadSignature, signed_body
+from kimfd.epa.settings import Side
 from kimfd.epa.soap.envelope import Invalid, Message
 from kimfd.epa.soap.faults import TelematikFault
 from kimfd.epa.soap.isolation import isolated
@@ -33,7 +34,16 @@ MAX_REQUEST_SIZE = 64 * 1024
 
 
 class Authentication:
-    def __init__(self, system: System, signer: Identity, checker: AssertionChecker) -> None:
+    """The login for the callers on one side. Its tokens are addressed to that side."""
+
+    def __init__(
+        self,
+        system: System,
+        signer: Identity,
+        checker: AssertionChecker,
+        side: Side = Side.INTERNET,
+    ) -> None:
+        self._side = side
         self._system = system
         self._signer = signer
         self._checker = checker
@@ -56,20 +66,22 @@ class Authentication:
 
     def _operations(self) -> dict[str, Operation]:
         trust, get_events = WST.uri, f"{PHRA.uri}/GetAuditEvents"
-        return {
+        operations = {
             f"{trust}/RST/Issue": Operation(REQUEST, self._challenge, f"{trust}/RSTR/Challenge"),
             f"{trust}/RSTR/ChallengeFinal": Operation(
                 RESPONSE, self._log_in, f"{trust}/RSTRC/IssueFinal"
             ),
             f"{trust}/RST/Renew": Operation(REQUEST, self._renew, f"{trust}/RSTR/RenewFinal"),
             f"{trust}/RST/Cancel": Operation(REQUEST, self._log_out, f"{trust}/RSTR/CancelFinal"),
-            get_events: Operation(
+        }
+        if self._side is Side.INTERNET:  # a practice has no business with the log
+            operations[get_events] = Operation(
                 PHRA["GetAuditEvents"],
                 self._audit_events,
                 fault_action=f"{get_events}Fault",
                 faults=wire.AUDIT_FAULTS,
-            ),
-        }
+            )
+        return operations
 
     async def _challenge(self, message: Message) -> Element:
         wire.expect(message.body, "Issue")
@@ -88,7 +100,13 @@ class Authentication:
         known = await self._challenges()
         edition = tokens.new_edition(system.now())
         token = await system.threads.run(
-            tokens.issue, system.settings, self._signer, claims, certificate.subject, edition
+            tokens.issue,
+            system.settings,
+            self._side,
+            self._signer,
+            claims,
+            certificate.subject,
+            edition,
         )
 
         def admit(tx: Transaction) -> None:
@@ -103,7 +121,7 @@ class Authentication:
     async def _renew(self, message: Message) -> Element:
         wire.expect(message.body, "Renew")
         try:
-            old = await self._checker.login_in(_target(message, "RenewTarget"))
+            old = await self._checker.login_in(_target(message, "RenewTarget"), self._side)
         except BadAssertion as error:
             raise wire.unable_to_renew(str(error)) from None
         edition = tokens.new_edition(self._system.now())
@@ -121,7 +139,7 @@ class Authentication:
         """This only ends renewal. The token stays valid until it expires."""
         wire.expect(message.body, "Cancel")
         try:
-            token = await self._checker.login_in(_target(message, "CancelTarget"))
+            token = await self._checker.login_in(_target(message, "CancelTarget"), self._side)
         except ExpiredAssertion:
             return wire.logout_reply(message.body)
         except BadAssertion as error:

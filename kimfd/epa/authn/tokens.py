@@ -6,7 +6,7 @@ from cryptography.x509.oid import NameOID
 from kimfd.epa.saml import builder
 from kimfd.epa.saml.builder import Edition
 from kimfd.epa.saml.claims import AUTHREFERENCE, IDENTITY_CLAIMS, NAME, Claims, Kind, issuer_name
-from kimfd.epa.settings import EPASettings
+from kimfd.epa.settings import EPASettings, Side
 from kimfd.pki.certificates import Holder
 from kimfd.pki.identity import Identity
 from kimfd.pki.profiles import C_CH_AUT, C_CH_AUT_ALT
@@ -41,7 +41,12 @@ def claims_of(holder: Holder, kvnr: str) -> Claims:
 
 
 def issue(
-    settings: EPASettings, signer: Identity, claims: Claims, subject: x509.Name, edition: Edition
+    settings: EPASettings,
+    side: Side,
+    signer: Identity,
+    claims: Claims,
+    subject: x509.Name,
+    edition: Edition,
 ) -> bytes:
     """This blocks, and so belongs in a thread."""
     attributes = {
@@ -57,7 +62,7 @@ def issue(
         claims,
         edition,
         issuer=issuer_name(settings, "authn"),
-        audience=settings.internet_name.host,
+        audience=settings.name_on(side),
         attributes={name: value for name, value in attributes.items() if value is not None},
     )
 

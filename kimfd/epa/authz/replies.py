@@ -13,7 +13,7 @@ from kimfd.epa.authz.operations import Grant
 from kimfd.epa.authz.records import State
 from kimfd.epa.saml import builder
 from kimfd.epa.saml.claims import Kind, issuer_name
-from kimfd.epa.settings import EPASettings
+from kimfd.epa.settings import EPASettings, Side
 from kimfd.epa.soap.names import PHR, SAML, Namespace
 from kimfd.pki.identity import Identity
 from kimfd.safexml import Element
@@ -70,7 +70,7 @@ class Replies:
             call.caller,
             builder.Edition(call.now, call.now + ASSERTION_LIFETIME),
             issuer=issuer_name(settings, "authz"),
-            audience=settings.ti_name if call.device is None else settings.internet_name.host,
+            audience=settings.name_on(Side.TI if call.device is None else Side.INTERNET),
             attributes=attributes,
             statements=[decision],
         )

@@ -68,11 +68,13 @@ class Remote:
     """Picks our own among the providers' instances."""
 
     async def call(self, interface: str, request: Request) -> Response:
-        """An `interface` that starts with a slash is a page's whole path, and keeps its query."""
+        """An `interface` that starts with a slash is a page's whole path."""
         target, base = await self._locate()
         path = f"{base.rstrip('/')}/{interface}" if interface else base
         if interface.startswith("/"):
-            path = f"{interface}?{request.query}" if request.query else interface
+            path = interface
+        if request.query:  # A_15518
+            path += f"?{request.query}"
         return await self.forwarder.forward(target, path, request)
 
     async def probe(self) -> None:

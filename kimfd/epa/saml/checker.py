@@ -1,6 +1,6 @@
 """Decide whose assertions count."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
 import attrs
@@ -9,6 +9,7 @@ from cryptography import x509
 from kimfd.epa.saml import reader
 from kimfd.epa.saml.claims import Claims, issuer_name
 from kimfd.epa.saml.reader import Assertion, BadAssertion
+from kimfd.epa.settings import Side
 from kimfd.epa.soap.envelope import Message
 from kimfd.epa.soap.isolation import isolated
 from kimfd.epa.soap.names import SAML, only
@@ -44,24 +45,21 @@ class AssertionChecker:
     def __init__(self, system: System, login_certificates: Sequence[x509.Certificate]) -> None:
         self._system = system
         self._login_certificates = frozenset(login_certificates)
-        settings = system.settings
-        names = {settings.ti_name.lower(), settings.internet_name.host.lower()}
-        self._audiences = names | {f"https://{name}" for name in names}
 
     async def check(self, message: Message) -> Claims:
-        """The insurant or institution in wsse:Security. Raises `BadAssertion`."""
+        """The insurant or institution for whom a connector calls. Raises `BadAssertion`."""
         assertion = await self._read(message.security)
         if assertion.claims.is_insurant:
-            return self._as_login(assertion).claims
+            return self._as_login(assertion, Side.TI).claims
         return await self._as_institution(assertion)
 
     async def check_insurant(self, message: Message) -> Claims:
-        """Like `check`, but an institution's assertion is foreign too (A_16487)."""
-        return (await self.login_in(message.security)).claims
+        """Like `check` for an app, where an institution's assertion is foreign too (A_16487)."""
+        return (await self.login_in(message.security, Side.INTERNET)).claims
 
-    async def login_in(self, holder: Element | None) -> Assertion:
+    async def login_in(self, holder: Element | None, side: Side) -> Assertion:
         """The token of this system's login that is a child of `holder`. Raises `BadAssertion`."""
-        return self._as_login(await self._read(holder))
+        return self._as_login(await self._read(holder), side)
 
     async def _read(self, holder: Element | None) -> Assertion:
         element = None if holder is None else only(holder, SAML["Assertion"])
@@ -69,7 +67,7 @@ class AssertionChecker:
             raise BadAssertion("there must be exactly one assertion")
         return await self._system.threads.run(isolated, reader.read, element)
 
-    def _as_login(self, assertion: Assertion) -> Assertion:
+    def _as_login(self, assertion: Assertion, side: Side) -> Assertion:
         ours = (
             assertion.signer in self._login_certificates
             and assertion.issuer == issuer_name(self._system.settings, "authn")
@@ -79,6 +77,8 @@ class AssertionChecker:
         if not ours:
             raise ForeignAssertion("the assertion is not from this system's login")
         self._check_audience(assertion)
+        if self._system.settings.separate_logins and not self._is_for(assertion, [side]):
+            raise BadAssertion("the assertion is from the login on the other side")
         try:
             checks.check_time(assertion.signer, datetime.fromtimestamp(self._system.now(), UTC))
         except Refused as refusal:
@@ -109,7 +109,13 @@ class AssertionChecker:
             raise BadAssertion("the assertion is not valid yet")
 
     def _check_audience(self, assertion: Assertion) -> None:
+        if not self._is_for(assertion, Side):
+            raise BadAssertion("the assertion is meant for another system")
+
+    def _is_for(self, assertion: Assertion, sides: Iterable[Side]) -> bool:
+        names = {self._system.settings.name_on(side).lower() for side in sides}
         # SAML core, 2.5.1.4: each restriction has to be met.
-        for audiences in assertion.audiences:
-            if self._audiences.isdisjoint(audience.lower() for audience in audiences):
-                raise BadAssertion("the assertion is meant for another system")
+        return all(
+            any(audience.lower().removeprefix("https://") in names for audience in audiences)
+            for audiences in assertion.audiences
+        )
