@@ -3,6 +3,7 @@
 from kimfd.epa.authz import records
 from kimfd.epa.authz.records import State
 from kimfd.pki.oids import Role
+from tests.conformance.marks import shows
 from tests.support.authz import (
     APP,
     APP_MANAGEMENT,
@@ -143,6 +144,7 @@ class AccessTests(AuthzCase):
         await self.server.write(lambda tx: records.set_state(tx, OWNER, State.DISMISSED))
         await self.check("DISMISSED", IN_USE)
 
+    @shows("A_17839")
     async def test_the_roles_of_a_17839(self):
         await self.begin()
         await self.put(key(OWNER), key(PRACTICE))

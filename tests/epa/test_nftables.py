@@ -12,6 +12,7 @@ from pathlib import Path
 
 from twisted.trial.unittest import SkipTest, TestCase
 
+from tests.conformance.marks import shows
 from tests.support.needs import PROJECT, program
 
 RULES = PROJECT / "etc" / "nftables.conf"
@@ -123,10 +124,12 @@ class RuleSetTests(TestCase):
         result = self.isolated(program("nft", "nftables"), "-c", "-f", RULES)
         self.assertEqual((result.returncode, result.stderr), (0, ""))
 
+    @shows("A_14017")
     def test_it_is_stateless(self):
         words = {w for line in RULES.read_text().splitlines() for w in line.split("#")[0].split()}
         self.assertEqual(words & {"ct", "flowtable", "synproxy", "nat"}, set())
 
+    @shows("A_14017", "A_14019")
     def test_only_https_and_path_mtu_cross_the_router(self):
         program("ip", "iproute2")
         if not os.access("/dev/net/tun", os.R_OK | os.W_OK):

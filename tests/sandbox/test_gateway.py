@@ -13,6 +13,7 @@ from twisted.trial.unittest import TestCase
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.identity import Identity
 from kimfd.pki.ocsp.messages import build_request
+from tests.conformance.marks import shows
 from tests.support import authz, needs
 from tests.support.clients import run, tls_context
 from tests.support.epa_client import error_text
@@ -75,6 +76,7 @@ class GatewayTests(TestCase):
         for number in 1, 2:
             self.assertIn(f"SGD {number}", (await app.post(f"/SGD{number}")).json["message"])
 
+    @shows("A_14249")
     def test_a_production_host_refuses_the_test_list(self):
         file = Path(self.epa["config"])
         file.write_text(file.read_text().replace('"RU/TU"', '"PU"'))
@@ -82,6 +84,7 @@ class GatewayTests(TestCase):
         self.assertNotEqual(result.returncode, 0)
         self.assertIn("epa.environment", result.stderr)
 
+    @shows("A_15888")
     async def test_openssl_sees_the_stapled_answer(self):
         address = f"127.0.0.1:{self.epa['ports']['gateway']}"
         for _ in range(50):  # the answer is fetched just after the start
