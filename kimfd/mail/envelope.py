@@ -35,7 +35,7 @@ class Envelope:
     """None is the null sender `<>` of reports and automatic replies."""
     recipients: tuple[Recipient, ...] = ()
     ret: str | None = None
-    """FULL or HDRS. It is relayed; our own reports hold headers only (A_21777)."""
+    """FULL or HDRS, as asked. A_21777 overrules it, here and at the next hop."""
     envid: str | None = None
     """The ENVID parameter, decoded."""
     eight_bit: bool = False

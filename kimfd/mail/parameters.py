@@ -55,8 +55,9 @@ def format_mail(envelope: Envelope, size: int, offers: Set[str]) -> str:
         words.append(f"SIZE={size}")
     if "8BITMIME" in offers and envelope.eight_bit:
         words.append("BODY=8BITMIME")
-    if "DSN" in offers and envelope.ret:
-        words.append(f"RET={envelope.ret}")
+    # A_21777 over RFC 3461, 5.2.1: whatever the sender asked, no report may hold the body.
+    if "DSN" in offers and envelope.sender:
+        words.append("RET=HDRS")
     if "DSN" in offers and envelope.envid:
         words.append(f"ENVID={_encode_xtext(envelope.envid)}")
     return " ".join(words)
