@@ -15,8 +15,8 @@ gemSpec_Zugangsgateway_Vers 1.1.0 and gemSpec_Autorisierung_UEePA 1.2.0. Ids sta
 version suffix. Titles and statuses are model-labelled. This is no approval by gematik, and no test
 has run inside the real TI.
 
-`make conformance` runs the tests and writes this page; `python -m tests.conformance ID...` runs only
-those for some ids. A requirement is *met* if it has tests and all of them passed in that run. The
+`make conformance` runs the tests and writes this page; `python -m tests.conformance ID...` runs
+those of some ids. A requirement is *met* if it has tests and all of them passed in that run. The
 tests talk to the public ports and the `kimfd` command, mostly on a clock that they advance. To
 change a row, edit `kim.toml` or `epa.toml` in [tests/conformance](../tests/conformance), or mark a
 test with `@shows(ID)`.

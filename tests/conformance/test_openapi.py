@@ -10,6 +10,7 @@ from kimfd.accounts import passwords, records, vouchers
 from kimfd.accounts.address import Address
 from kimfd.accounts.vouchers import Voucher
 from kimfd.dates import format_date
+from tests.conformance.marks import shows
 from tests.support.hosts import ALICE, DOMAIN, DORA, EMIL, PASSWORD, client_module
 from tests.support.kas import DAY, KASCase
 from tests.support.manager import CARD, INITIAL, OTHER_CARD, ManagerCase
@@ -84,6 +85,7 @@ class AccountManagerTests(Conformance, ManagerCase):
         file, prefix = f"{edition}/AccountManager.yaml", f"/AccountMgmt/{version}"
         await self.conforms(file, "account_manager", prefix, self.prepare, [NULL, *SET_TID])
 
+    @shows("A_20063")
     async def test_2_2(self):
         await self.check("1.5.2", "v2.2")
 
@@ -158,6 +160,7 @@ class InformationTests(Conformance, ManagerCase):
         real = Real(headers=basic(ALICE, PASSWORD), wrong=basic(ALICE, WRONG))
         await self.check(f"{edition}/AccountLimit.yaml", f"/AccountLimit/{version}", real, identity)
 
+    @shows("A_22413")
     async def test_account_limit_1_0(self):
         await self.limits("1.5.2", "v1.0", client_module())
 
@@ -178,6 +181,7 @@ class AttachmentTests(Conformance, KASCase):
         file, prefix = f"{edition}/AttachmentService.yaml", f"/attachments/{version}"
         await self.conforms(file, "kas", prefix, self.prepare, excuses, client_module())
 
+    @shows("A_19375")
     async def test_2_2(self):
         await self.check("1.5.2", "v2.2", [STRANGER])
 

@@ -12,6 +12,7 @@ from twisted.internet.protocol import DatagramProtocol
 
 from kimfd.pki.identity import Identity
 from kimfd.store import folder
+from tests.conformance.marks import shows
 from tests.ops.admin import AdminCase, get, page, rows, scrape
 from tests.support import needs
 from tests.support.clients import run, s_client, tls_context
@@ -127,6 +128,7 @@ class HostTests(AdminCase):
         time.sleep(0.6)
         self.assertGreater((await scrape(port))["kimfd_reactor_lag_seconds_sum",] - before, 0.3)
 
+    @shows("KOM-LE-A_2231", "KOM-LE-A_2139")
     async def test_the_clock_is_held_against_ntp(self):
         server = reactor.listenUDP(0, _TimeServer(), "127.0.0.1")
         self.addCleanup(server.stopListening)

@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 from twisted.trial.unittest import TestCase
 
 from kimfd.pki.identity import Identity, IdentityFiles
+from tests.conformance.marks import shows
 from tests.ops.admin import scrape
 from tests.support.clients import run, s_client
 from tests.support.hosts import PASSWORD, scratch
@@ -35,6 +36,7 @@ class AccountManagerTests(TestCase):
         )
         return int(result.stdout[-3:]), json.loads(result.stdout[:-3] or "{}")
 
+    @shows("A_21384")
     async def test_register_get_a_certificate_and_have_it_revoked(self):
         voucher = self.provider["voucher"]
         card, secret = voucher["telematik_id"], f"iniPassword: {voucher['initial_password']}"

@@ -5,6 +5,7 @@ import itertools
 
 from twisted.internet.defer import Deferred, gatherResults
 
+from tests.conformance.marks import shows
 from tests.support import postgres
 from tests.support.clients import plain, without_trace
 from tests.support.hosts import ALICE, BOB, DORA, OTHER_DOMAIN, PASSWORD, eventually, scratch
@@ -66,6 +67,7 @@ class ClusterTests(KASCase):
         self.assertEqual(await survivor.fetch(ALICE), [])
         self.assertNotIn("Traceback", survivor.output())
 
+    @shows("KOM-LE-A_2171")
     async def test_limits_hold_across_hosts_and_a_chore_passes_on(self):
         first, second = await self.start()
         self.server, statuses = first, []

@@ -14,6 +14,7 @@ from twisted.trial.unittest import SkipTest
 
 from kimfd.net.ports import bind_by_peer
 from kimfd.services import StartError
+from tests.conformance.marks import shows
 from tests.support import authz
 from tests.support.clients import plain, tls_context
 from tests.support.epa import EPACase
@@ -44,6 +45,7 @@ def together(coroutines):
 
 
 class WorkerTests(HostCase):
+    @shows("KOM-LE-A_2171")
     async def test_each_serves_the_ports_and_a_dead_one_is_replaced(self):
         host = await HostProcess.of(self, host=TWO)
         for number in 0, 1:
