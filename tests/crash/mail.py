@@ -13,6 +13,10 @@ SIZES = (500, 5_000, 5_000, 40_000, 300_000, 900_000)
 _LEFT_IN_MAILBOX = 3
 """So that mail has to outlast several crashes."""
 
+# A session that is killed deletes nothing, so without these a backlog would only ever grow.
+_PER_SESSION = 10
+_BACKLOG = 40
+
 
 def _identify(mail):
     """The Message-ID, and a digest of what follows the servers' trace fields."""
@@ -43,7 +47,8 @@ class MailLoad:
         account = chance.choice(self._local)
         ledger, names = self._ledger(account), []
         with await self._server.pop3(account) as client:
-            for number in range(1, await client.count() + 1 - _LEFT_IN_MAILBOX):
+            wanted = min(await client.count() - _LEFT_IN_MAILBOX, _PER_SESSION)
+            for number in range(1, wanted + 1):
                 name, digest = self._sighted(await client.text(f"RETR {number}"))
                 ledger.saw(name, digest)
                 await client.expect(f"DELE {number}", "+OK")
@@ -74,6 +79,8 @@ class MailLoad:
         self._counts["relayed twice"] = sum(times > 1 for times in self._arrivals.values())
 
     async def _send(self, kind, chance, accounts):
+        if any(len(list(self._ledger(a).those(State.KEPT))) > _BACKLOG for a in self._local):
+            return
         sender, recipients = self._sender["address"], [a["address"] for a in accounts]
         with await self._server.smtp(self._sender) as client:
             for _ in range(3):
