@@ -6,7 +6,12 @@ from collections.abc import Sequence
 
 import attrs
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, pkcs12
+from cryptography.hazmat.primitives.serialization import (
+    BestAvailableEncryption,
+    Encoding,
+    PrivateFormat,
+    pkcs12,
+)
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
@@ -26,9 +31,14 @@ MAX_PASSWORD_SIZE = 512
 _DAY = 86400
 
 # Java finds no key in a file whose key bag is plain, so a file without protection gets the empty
-# password. cryptography will not take that, but both key derivations make the same of one zero:
-# RFC 7292, B.2 repeats the password with its closing zeros, and RFC 2104 pads a key with zeros.
-_EMPTY_PASSWORD = b"\0"
+# password. cryptography will not take that, but RFC 7292, B.2 makes the same of one zero, since
+# it repeats the password with its closing zeros. Bouncy Castle's PBKDF2 refuses an empty password,
+# hence the older cipher; with no secret, it has nothing to protect.
+_UNPROTECTED = (
+    PrivateFormat.PKCS12.encryption_builder()
+    .key_cert_algorithm(pkcs12.PBES.PBESv1SHA1And3KeyTripleDESCBC)
+    .build(b"\0")
+)
 
 
 class BadRequest(Exception):
@@ -108,7 +118,7 @@ def _pack(
     password: bytes | None,
 ) -> bytes:
     """A_19542. The name is the entry's alias in a Java key store."""
-    encryption = BestAvailableEncryption(password or _EMPTY_PASSWORD)
+    encryption = BestAvailableEncryption(password) if password else _UNPROTECTED
     return pkcs12.serialize_key_and_certificates(
         b"clientmodul", key, certificate, chain, encryption
     )
