@@ -29,3 +29,11 @@ def program(name, package=None):
     if path is None:
         missing(f"needs {name} from the Debian package {package or name}")
     return path
+
+
+def jar(name, package):
+    """The path of a Java library from a Debian package."""
+    path = Path("/usr/share/java", f"{name}.jar")
+    if not path.exists():
+        missing(f"needs {path.name} from the Debian package {package}")
+    return path
