@@ -18,6 +18,7 @@ from zope.interface import Interface, implementer
 
 from kimfd.accounts import lockout, passwords, records
 from kimfd.accounts.address import Address, AddressError
+from kimfd.accounts.hashing import Busy
 from kimfd.accounts.lockout import Lockout
 from kimfd.accounts.records import Account
 from kimfd.accounts.settings import AccountSettings
@@ -87,7 +88,7 @@ class PasswordChecker:
         )
 
     async def check(self, user: str, password: str, glance: Glance | None = None) -> Account:
-        """Raises `WrongPassword` or `LockedOut`, or `StoreError` if it cannot tell."""
+        """Raises `WrongPassword` or `LockedOut`, or `StoreError` or `Busy` if it cannot tell."""
         try:
             address = Address.parse(user)
         except AddressError:
@@ -157,8 +158,13 @@ class PasswordChecker:
         proof = f"{account.password_hash}\0{password}".encode()
         digest = hmac.digest(self._secret, proof, "sha256")
         if not hmac.compare_digest(self._verified.get(account.id, b""), digest):
-            if not await self._hashing.run(passwords.matches, account.password_hash, password):
-                return False
+            try:
+                if not await self._hashing.run(passwords.matches, account.password_hash, password):
+                    return False
+            except Busy:
+                # This try is not counted, so the digest must not go on answering guesses.
+                self._verified.pop(account.id, None)
+                raise
             self._verified[account.id] = digest
         self._verified.move_to_end(account.id)
         if len(self._verified) > REMEMBERED_LOGINS:

@@ -12,6 +12,7 @@ from twisted.internet.defer import Deferred, DeferredList
 from twisted.internet.interfaces import IReactorTime
 
 from kimfd import config, settings
+from kimfd.accounts.hashing import Hashing
 from kimfd.accounts.login import PasswordChecker, make_portal
 from kimfd.config import Config
 from kimfd.crew import Crew
@@ -73,7 +74,7 @@ class Foundations(Stack):
         self.store = self.add(Store(reactor, clock, self.config.store, given.board))
         self.signing = self.threads("pki", 2)
         self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
-        self.hashing = self.threads("argon2", min(os.cpu_count() or 1, 3))
+        self.hashing = self.add(Hashing(reactor, "argon2", min(os.cpu_count() or 1, 3)))
         self.checker = PasswordChecker(
             self.store.database, self.store.shared, self.hashing, clock, self.config.accounts
         )

@@ -5,6 +5,7 @@ import re
 _CAUSES = {
     "locked_out": r"Login refused: too many",
     "wrong_password": r"Login refused",
+    "overload": r"Too many logins at once",
     "not_logged_in": r"Log in first",
     "too_large": r"^552 ",
     "profile_body": r"fdgerr_1",

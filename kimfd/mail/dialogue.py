@@ -17,12 +17,13 @@ from twisted.cred.portal import Portal
 from twisted.logger import Logger
 
 from kimfd import debug
+from kimfd.accounts.hashing import Busy
 from kimfd.accounts.login import log_in
 from kimfd.accounts.records import Account
 from kimfd.mail.causes import cause_of
 from kimfd.mail.settings import DialogueSettings
 from kimfd.net.conversation import Conversation, Timing
-from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent
+from kimfd.net.stream import Interrupted, LineTooLong, PeerSilent, StreamClosed
 from kimfd.store.errors import StoreError, StoreFull
 from kimfd.store.sql import Transaction
 
@@ -59,6 +60,7 @@ class Replies:
     unknown_mechanism: str
     bad_response: str
     bad_login: str
+    login_later: str
 
 
 @attrs.frozen
@@ -105,6 +107,8 @@ class Dialogue(Conversation):
             return await log_in(self.surroundings.portal, user, password, self.glance)
         except UnauthorizedLogin as error:
             raise Rejected(f"{self.REPLIES.bad_login} {error}") from None
+        except Busy:
+            raise Rejected(self.REPLIES.login_later) from None
 
     async def authenticate(self, argument: str) -> Account:
         """The AUTH command of RFC 4954 and RFC 5034."""
@@ -148,6 +152,8 @@ class Dialogue(Conversation):
             self.hang_up(self.REPLIES.idle)
         except Interrupted:
             self.hang_up(self.REPLIES.stopping)
+        except StreamClosed:
+            pass
         except Exception:
             # Going on could take the rest of a mail for commands.
             self.hang_up(self.REPLIES.crashed)

@@ -52,6 +52,7 @@ class POP3Server(Dialogue, pop3.POP3):
         unknown_mechanism="-ERR The mechanism must be",
         bad_response="-ERR",
         bad_login="-ERR [AUTH] Login refused:",
+        login_later="-ERR [SYS/TEMP] Too many logins at once, try again later",
     )
 
     def __init__(self, surroundings: Surroundings, office: PostOffice) -> None:

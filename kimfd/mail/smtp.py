@@ -44,6 +44,7 @@ class SMTPServer(Dialogue, smtp.ESMTP):
         unknown_mechanism="504 5.5.4 The mechanism must be",
         bad_response="501 5.5.2",
         bad_login="535 5.7.8 Login refused:",
+        login_later="454 4.7.0 Too many logins at once, try again later",
     )
 
     def __init__(self, surroundings: Surroundings, intake: Intake, client: VerifiedAddress) -> None:

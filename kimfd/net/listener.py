@@ -15,6 +15,7 @@ from twisted.python.failure import Failure
 from zope.interface import Attribute, Interface
 
 from kimfd.meter import Meter
+from kimfd.net.admission import Admission
 from kimfd.net.gate import Gate, Handshake, HandshakeFailed, VerifiedAddress
 from kimfd.net.ports import Ports
 from kimfd.pki.errors import Refused
@@ -25,11 +26,14 @@ log = Logger()
 TURNED_AWAY_POLITELY = 32
 """Connections over a limit that get a handshake and a reply. Further ones are just closed."""
 
+TURNED_AWAY_IN_OVERLOAD = 4
+"""Fewer, since the handshake is most of what serving them would cost."""
+
 STOP_PATIENCE = 5
 
 _OUTCOMES = (
     *("admitted", "certificate_refused", "handshake_failed", "hung_up"),
-    *("closed", "max_connections", "max_connections_per_peer"),
+    *("closed", "max_connections", "max_connections_per_peer", "overload"),
 )
 
 
@@ -89,6 +93,7 @@ class Listener(Service):
         self._protocols = protocols
         self.is_open = True
         self._draining = False
+        self._admission = Admission(reactor)
         self.meter = Meter(*(("connection_attempts", outcome) for outcome in _OUTCOMES))
         self._port: IListeningPort | None = None
         self._number = settings.port
@@ -151,6 +156,7 @@ class Listener(Service):
         return DeferredList([self._stop_listening(), *(gate.closed for gate in gates)])
 
     def _stop_listening(self) -> Deferred[Any]:
+        self._admission.stop()
         port, self._port = self._port, None
         return maybeDeferred(port.stopListening) if port else succeed(None)
 
@@ -160,9 +166,8 @@ class Listener(Service):
             return None
         if limit := self._limit_reached(host):
             self.meter.count("connection_attempts", limit)
-            if len(self._surplus) >= TURNED_AWAY_POLITELY or not isinstance(
-                self._protocols, Polite
-            ):
+            room = TURNED_AWAY_IN_OVERLOAD if limit == "overload" else TURNED_AWAY_POLITELY
+            if len(self._surplus) >= room or not isinstance(self._protocols, Polite):
                 return None
             log.warn("{title}: connection refused, {limit} reached", title=self._title, limit=limit)
             gate = Gate(self._handshake, self._protocols.turn_away)
@@ -183,7 +188,7 @@ class Listener(Service):
             return "max_connections"
         if self._per_peer[host] >= self._settings.max_connections_per_peer:
             return "max_connections_per_peer"
-        return None
+        return None if self._admission.take() else "overload"
 
     def _build(self, addr: VerifiedAddress) -> IProtocol:
         protocol = self._protocols.buildProtocol(addr)

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import attrs
 from twisted.logger import Logger
 
+from kimfd.accounts.hashing import Busy
 from kimfd.net.stream import Interrupted, StreamClosed
 from kimfd.store.errors import StoreError
 from kimfd.web.messages import HTTPError, Request, Response, json_response
@@ -55,6 +56,8 @@ class API:
             return await self._dispatch(request)
         except HTTPError as error:
             return self._refusal(error)
+        except Busy as error:
+            return self._refusal(HTTPError(503, str(error), {"Retry-After": "5"}))
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))
             return self._refusal(HTTPError(500, "storage is unavailable, try again later"))

@@ -64,6 +64,7 @@ _BY_CAUSE = {
     "recipient": "Mail goes only to KIM addresses that this host can reach (A_2185).",
     "loop": "The mail has too many Received headers.",
     "bad_command": "The command is malformed, or comes at the wrong point of the dialogue.",
+    "overload": "Too many passwords were waiting to be checked. It should try again later.",
     "store": "Not the client's fault. It should try again later.",
     "http_400": "The request is malformed, or fails a check of the interface.",
     "http_401": "The credentials are missing, wrong, or not good for this resource.",
