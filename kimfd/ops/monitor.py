@@ -16,7 +16,11 @@ from kimfd.pki.tsl.keeper import Keeper
 from kimfd.store.errors import StoreError
 from kimfd.store.service import Store
 
-_QUEUE = "SELECT count(*), min(arrived_at) FROM queued_mails"
+# The rows hold headers, so only the first are read: ids sort by when a mail began to arrive.
+_QUEUE = (
+    "SELECT (SELECT count(*) FROM queued_mails), min(arrived_at)"
+    " FROM (SELECT arrived_at FROM queued_mails ORDER BY id LIMIT 100) AS earliest"
+)
 
 
 @attrs.frozen

@@ -63,7 +63,14 @@ def due(tx: Transaction, domain: str, now: int, limit: int, arrived_by: int | No
 
 
 def due_domains(tx: Transaction, now: int) -> list[str]:
-    sql = "SELECT DISTINCT domain FROM queue WHERE claimed_at IS NULL AND due_at <= ?"
+    # This runs every second. DISTINCT would read each entry; this hops from domain to domain.
+    waiting = "FROM queue WHERE claimed_at IS NULL"
+    sql = (
+        f"WITH RECURSIVE domains (name) AS (SELECT min(domain) {waiting} UNION ALL"
+        f" SELECT (SELECT min(domain) {waiting} AND domain > name) FROM domains"
+        " WHERE name IS NOT NULL)"
+        f" SELECT name FROM domains WHERE (SELECT min(due_at) {waiting} AND domain = name) <= ?"
+    )
     return [domain for (domain,) in tx.all(sql, now)]
 
 
