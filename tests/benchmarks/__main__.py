@@ -11,18 +11,10 @@ import attrs
 from twisted.trial.unittest import SkipTest
 
 from tests.benchmarks import report
+from tests.benchmarks.options import some_of
 from tests.benchmarks.rows import ROWS, SIDES, compare
 from tests.benchmarks.runs import PY_SPY
 from tests.benchmarks.world import World
-
-
-def some_of(names):
-    def parse(text):
-        if unknown := set(text.split(",")) - set(names):
-            raise argparse.ArgumentTypeError(f"{min(unknown)!r} is none of {', '.join(names)}")
-        return list(dict.fromkeys(text.split(",")))
-
-    return parse
 
 
 def parse_options():

@@ -24,18 +24,24 @@ def mail_body(sender, recipient, size):
 
 
 class SMTP(Wire):
-    def log_in(self, account):
+    def greet(self):
         self._expect(b"220")
         self._ask("EHLO desk.example.org", b"250")
+
+    def log_in(self, account):
+        self.greet()
         secret = base64.b64encode(f"\0{account['address']}\0{account['password']}".encode())
         self._ask(f"AUTH PLAIN {secret.decode()}", b"235")
 
     def submit(self, sender, recipient, size):
+        self.send_mail(sender, recipient, mail_body(sender, recipient, size))
+
+    def send_mail(self, sender, recipient, body):
         self._ask(f"MAIL FROM:<{sender}>", b"250")
         self._ask(f"RCPT TO:<{recipient}>", b"250")
         self._ask("DATA", b"354")
         self.send(mails.kim_header(sender, recipient))
-        self.send(mail_body(sender, recipient, size))
+        self.send(body)
         self._expect(b"250")
 
     def quit(self):
@@ -60,9 +66,16 @@ class POP3(Wire):
     def count(self):
         return int(self._ask("STAT").split()[1])
 
-    def take(self, number, body):
+    def lines(self, command):
+        self._ask(command)
+        return self.dotted().count(b"\n") - 1
+
+    def fetch(self, number, body):
         self._ask(f"RETR {number}")
         check(self.dotted().endswith(body), "the mail has changed")
+
+    def take(self, number, body):
+        self.fetch(number, body)
         self._ask(f"DELE {number}")
 
     def quit(self):

@@ -133,7 +133,7 @@ def upload(server, run):
     run.measure(server.roots, client)
     for path in paths:
         with kas(server) as store:
-            _download(server, store, path, run.size)
+            check_download(server, store, path, run.size)
             server.remove(store, path)
 
 
@@ -144,14 +144,14 @@ def download(server, run):
     def client(_):
         for _ in range(run.each):
             with run.operation(), kas(server) as store:
-                _download(server, store, path, run.size)
+                check_download(server, store, path, run.size)
 
     run.measure(server.roots, client)
     with kas(server) as store:
         server.remove(store, path)
 
 
-def _download(server, store, path, size):
+def check_download(server, store, path, size):
     status, _, body = store.ask("GET", path, server.download_fields)
     check(status == 200, status)
     check_filler(body, size)

@@ -28,6 +28,7 @@ class Kimfd:
     """One of the sandbox's hosts on a fresh store. `sections` add to its keys."""
 
     name = "kimfd"
+    command = TWISTD
 
     def __init__(self, stack, world, described, **sections):
         self.world, self.ports = world, described["ports"]
@@ -50,7 +51,7 @@ class Kimfd:
         self.start()
 
     def start(self):
-        self.process = Process(self._stack, self.folder, *TWISTD, "--config", self.file)
+        self.process = Process(self._stack, self.folder, *self.command, "--config", self.file)
         self.process.wait_until(self._is_ready)
         self.roots = [self.process.pid]
 

@@ -40,12 +40,12 @@ def tables(results):
     names = [name.partition(",")[0] for name in _FIGURES]
     parts = [
         "Medians, with the lowest and highest run in brackets.",
-        _table(["Row", "Server", *_FIGURES, "MB/s", "CPU ms each", "TLS alone"], figures),
+        table(["Row", "Server", *_FIGURES, "MB/s", "CPU ms each", "TLS alone"], figures),
     ]
     if ratios:
         parts += [
             "kimfd divided by its peer, run by run. For p99 and memory, less is better.",
-            _table(["Row", "Against", *names], ratios),
+            table(["Row", "Against", *names], ratios),
         ]
     return "\n\n".join(parts)
 
@@ -89,5 +89,6 @@ def _number(value):
     return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
 
 
-def _table(titles, lines):
-    return "\n".join(f"| {' | '.join(line)} |" for line in [titles, ["---"] * len(titles), *lines])
+def table(titles, lines):
+    lines = titles, ["---"] * len(titles), *lines
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

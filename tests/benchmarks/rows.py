@@ -62,8 +62,19 @@ ROWS = {
 }
 
 
-def compare(world, row, *, runs, sides=SIDES, quick=False, profile=None, say=lambda text: None):
-    """Each side's results. The servers are fresh, so that their memory is this row's."""
+def compare(
+    world,
+    row,
+    *,
+    runs,
+    sides=SIDES,
+    quick=False,
+    profile=None,
+    say=lambda text: None,
+    start=None,
+    warm_up=True,
+):
+    """Each side's results. Without `start` the servers are fresh, so their memory is this row's."""
     each = max(1, row.each // 4) if quick else row.each
     kinds = {
         "kimfd": (row.ours, row.load),
@@ -75,11 +86,11 @@ def compare(world, row, *, runs, sides=SIDES, quick=False, profile=None, say=lam
         for side in sides:
             kind, load = kinds[side]
             if kind:
-                server = kind(stack, world)
+                server = start(kind) if start else kind(stack, world)
                 say(f"{row.title}: {side} runs as process {', '.join(map(str, server.roots))}")
                 turns.append((side, partial(load, server)))
         # Fills the caches for passwords and OCSP, and has the peers start their processes.
-        for _, load in turns:
+        for _, load in turns if warm_up else ():
             load(Run(row.clients, max(1, each // 4), min(row.size, 25 * MB)))
         results = {side: [] for side, _ in turns}
         for _ in range(runs):
