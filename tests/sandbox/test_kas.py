@@ -87,4 +87,5 @@ class KASTests(TestCase):
         self.sandbox.stop()
         self.sandbox = SandboxProcess(self, self.folder)
         self.assertEqual(await self.used(), 0)
-        self.assertEqual([path for path in blobs.rglob("*") if path.is_file()], [])
+        files = [path for path in blobs.rglob("*") if path.is_file()]
+        self.assertEqual([path.parent.name for path in files], ["locks"])  # the running host's
