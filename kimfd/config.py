@@ -37,6 +37,11 @@ from kimfd.ti.settings import DNSSettings, TISettings
 from kimfd.web.settings import WebSettings
 
 _MAX_FILE_SIZE = 2**20
+# A dotted key of more than 32 parts. tomllib takes time and memory by the square of their number.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){32}""",
+    re.MULTILINE,
+)
 
 
 class ConfigError(Exception):
@@ -58,6 +63,8 @@ class HostSettings:
                 parse_domain(domain)
             except AddressError as error:
                 raise SettingError("domains", f"{domain!r}: {error}") from None
+            if "_" in domain:  # tolerated only in the domains of others
+                raise SettingError("domains", f"{domain!r}: A_21456 allows no '_'")
 
     @property
     def postmaster(self) -> str:
@@ -156,11 +163,25 @@ def _parse(file: Path) -> dict[str, Any]:
     if len(data) > _MAX_FILE_SIZE:
         raise SettingError("", "is larger than 1MB")
     source = text.decode(data)
+    if _DEEP_KEY.search(source):
+        raise SettingError("", "is nested too deeply")
     try:
         return tomllib.loads(source)
     except RecursionError:
         raise SettingError("", "is nested too deeply") from None
     except ValueError as error:
         at = re.search(r"at line (\d+)", str(error))
-        line = ": " + ascii(source.split("\n")[int(at[1]) - 1].strip()[:100]) if at else ""
-        raise SettingError("", f"is not valid TOML: {error}{line}") from None
+        line = source.split("\n")[int(at[1]) - 1 if at else -1].strip(" \t")[:100]
+        shown = f": {line!a}" if at else ""
+        raise SettingError("", f"is not valid TOML: {error}{shown}{_likely_cause(line)}") from None
+
+
+def _likely_cause(line: str) -> str:
+    """What an editor or a copy from a web page has done to a line, and the eye does not see."""
+    if text.UNREADABLE in line:
+        return "; save the file as UTF-8"
+    if re.search(r"[^\S \t]|[\u200b\ufeff]", line):
+        return "; it holds a no-break or invisible space, type it anew"
+    if re.search(r"=\s*\[?[\u2018-\u201e]", line):
+        return '; write plain quotes (")'
+    return ""

@@ -1,8 +1,20 @@
-"""Changes to files and folders that outlast a power cut. Everything here blocks."""
+"""Bounded reads, and changes to files that outlast a power cut. Everything here blocks."""
 
+import errno
 import os
 import tempfile
 from pathlib import Path
+
+_SMALL = 4 * 2**20
+
+
+def read_small(path: Path) -> bytes:
+    """A key, certificates or a secret. A wrong path may lead to anything; that is an `OSError`."""
+    with path.open("rb") as file:
+        content = file.read(_SMALL + 1)
+    if len(content) > _SMALL:
+        raise OSError(errno.EFBIG, f"it is larger than {_SMALL // 2**20}MB")
+    return content
 
 
 def sync_folder(folder: Path) -> None:

@@ -159,7 +159,9 @@ def _section(kind: Any, table: dict[str, object], folder: Path) -> Any:
 
 def _expect(kind: type[T], value: object, wanted: str) -> T:
     if type(value) is not kind:
-        raise ValueError(f"expected {wanted}, found {value!r}")
+        quoted = kind in (int, float, bool) and isinstance(value, str)
+        hint = "; such a value takes no quotes" if quoted else ""
+        raise ValueError(f"expected {wanted}, found {value!r}{hint}")
     return value
 
 

@@ -165,6 +165,18 @@ class ErrorTests(TestCase):
         error = self.assertRaises(ConfigError, config.load, file)
         self.assertRegex(str(error), "line 2.*max_size = 700MB")
 
+    def test_what_the_eye_does_not_see_is_named(self):
+        file = scratch(self) / "kimfd.toml"
+        for line, cause in [
+            ('name =\N{NO-BREAK SPACE}"a"'.encode(), "no-break or invisible space"),
+            ('\N{NO-BREAK SPACE}name = "a"'.encode(), "no-break or invisible space"),
+            ("name = \u201ea\u201c".encode(), "plain quotes"),
+            ('name = "\u8868"'.encode("cp932"), "save the file as UTF-8"),
+            (b'name = "a"\n[admin]\nport = "9464"', "takes no quotes"),
+        ]:
+            file.write_bytes(b"[host]\n" + line)
+            self.assertIn(cause, str(self.assertRaises(ConfigError, config.load, file)))
+
     def test_both_commands_stop_with_one_line(self):
         folder = scratch(self)
         for file, cause in [

@@ -15,7 +15,11 @@ from kimfd import text
 
 MAX_SIZE = 16 * 2**20
 MAX_ROWS = 100_000
+MAX_COLUMNS = 256
+MAX_ROW_LENGTH = 256 * 1024
 
+_MAX_LINES = 2**21
+"""Empty ones too. Excel may write all 2**20 rows of a sheet."""
 _DELIMITERS = ";,\t|"
 _MAX_TITLE_ROWS = 50
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -59,6 +63,9 @@ def read(
     if data.startswith(_WORKBOOKS):
         raise Unreadable("this is a workbook; save it as CSV")
     content = _decode(data, encoding)
+    too_long = Unreadable(f"the file has more than {MAX_ROWS} rows; split it")
+    if content.count("\n") > _MAX_LINES:
+        raise too_long
     announced = _SEPARATOR_LINE.match(content)
     delimiters = announced[1] if announced and announced[1] in _DELIMITERS else _DELIMITERS
     headers = {d: row for d in delimiters if (row := _header(content, d, is_header))}
@@ -67,7 +74,7 @@ def read(
     delimiter = min(headers, key=lambda d: (headers[d].line, -len(headers[d].cells)))
     rows = list(islice(_rows(content, delimiter, headers[delimiter].line), MAX_ROWS + 2))
     if len(rows) > MAX_ROWS + 1:
-        raise Unreadable(f"the file has more than {MAX_ROWS} rows; split it")
+        raise too_long
     return rows
 
 
@@ -124,17 +131,27 @@ def _header(content: str, delimiter: str, is_header: Callable[[list[str]], bool]
 
 def _rows(content: str, delimiter: str, first_line: int, strict: bool = True) -> Iterator[Row]:
     content = content.split("\n", first_line - 1)[-1].removesuffix("\x1a")  # DOS's end of file
-    if strict:  # which finds a stray quote, but would also refuse the padding behind a good one
+    # Strictness finds a stray quote, but would also refuse the padding behind a good one.
+    if strict and (' "' in content or '" ' in content):
         edge = re.escape(delimiter) + r"\n"
         content = re.sub(rf'(?<![^{edge}]) *+("(?:[^"]++|"")*+") *+(?![^{edge}])', r"\1", content)
-    lines = io.StringIO(content)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    line = first_line
+    line, length = first_line, 0
+
+    def lines() -> Iterator[str]:  # csv bounds a cell, but not their number
+        nonlocal length
+        for each in io.StringIO(content):
+            if (length := length + len(each)) > MAX_ROW_LENGTH:
+                raise Unreadable(f"line {line}: the row is longer than {MAX_ROW_LENGTH} characters")
+            yield each
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
         for cells in reader:
             if any(cells) and any(cells := [_trim(cell) for cell in cells]):
-                yield Row(line, cells)
-            line = first_line + reader.line_num
+                if strict and any(cells[MAX_COLUMNS:]):
+                    raise Unreadable(f"line {line}: the row has more than {MAX_COLUMNS} columns")
+                yield Row(line, cells[:MAX_COLUMNS])
+            line, length = first_line + reader.line_num, 0
     except csv.Error:
         raise Unreadable(f"line {line}: a quote is not closed, or a cell is too long") from None
 

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from kimfd import text
+from kimfd.files import read_small
 from kimfd.settings import SettingError
 from kimfd.web.messages import HTTPError, Request
 
@@ -16,14 +17,12 @@ _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([^:]+))(?::[0-9]+)?")
 
 def read_token(file: Path) -> bytes:
     try:
-        with file.open("rb") as stream:
-            token = text.decode(stream.read(8192)).strip()
+        token = text.decode(read_small(file)).strip()
     except OSError as error:
         raise SettingError("token_file", f"{file} cannot be read: {error.strerror}") from None
     if not _TOKEN.fullmatch(token):
-        raise SettingError(
-            "token_file", "must hold one word of at least 32 characters; try `openssl rand -hex 32`"
-        )
+        wanted = "one word of at least 32 characters, ASCII and at most 1024"
+        raise SettingError("token_file", f"must hold {wanted}; try `openssl rand -hex 32`")
     return token.encode()
 
 

@@ -12,6 +12,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from kimfd.files import read_small
 from kimfd.pki.errors import Code, Refused
 from kimfd.pki.profiles import C_CH_AUT, C_CH_AUT_ALT, Profile
 
@@ -55,7 +56,7 @@ def parse_certificates(data: bytes) -> list[x509.Certificate]:
 def read_certificates(path: Path) -> list[x509.Certificate]:
     """Like `parse_certificates`, for a file. The reason of a refusal names the file."""
     try:
-        return parse_certificates(path.read_bytes())
+        return parse_certificates(read_small(path))
     except OSError as error:
         raise Refused(Code.CERT_READ_ERROR, f"cannot read {path}: {error.strerror}") from None
     except Refused as refusal:

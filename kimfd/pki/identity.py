@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from kimfd.files import replace
+from kimfd.files import read_small, replace
 from kimfd.pki.certificates import as_pem, read_certificates
 from kimfd.pki.errors import Refused
 from kimfd.settings import SettingError
@@ -60,7 +60,7 @@ class Identity:
 
 def _read_key(path: Path) -> PrivateKey:
     try:
-        data = path.read_bytes()
+        data = read_small(path)
     except OSError as error:
         raise SettingError("key", f"cannot read {path}: {error.strerror}") from None
     pem = as_pem(data)

@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 
 import attrs
 import h11
+from twisted.internet import task
 from twisted.logger import Logger
 from twisted.web.http import datetimeToString
 
@@ -229,6 +230,8 @@ class HTTPServer(Conversation):
             while left >= 0 and (block := await self._next_block()):
                 left -= len(block)
         if left < 0:
+            for _ in range(2):  # an abort drops the reply, unless the reactor has polled since
+                await task.deferLater(self.timing.reactor, 0)
             self.stream.abort()
 
     def _write(self, event: h11.Event) -> None:

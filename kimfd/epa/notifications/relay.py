@@ -9,6 +9,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from kimfd.epa.notifications.settings import NotificationSettings
+from kimfd.files import read_small
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Refused
 from kimfd.settings import SettingError
@@ -111,7 +112,7 @@ def _tls_context(ca: Path | None) -> ssl.SSLContext:
 
 def _read_password(path: Path) -> str:
     try:
-        password = decode(path.read_bytes()).rstrip("\n")
+        password = decode(read_small(path)).rstrip("\n")
     except OSError as error:
         raise SettingError("password_file", f"cannot read {path}: {error.strerror}") from None
     if not (password and password.isascii() and password.isprintable()):

@@ -5,6 +5,7 @@ from pathlib import Path
 from cryptography import x509
 
 from kimfd import text
+from kimfd.files import read_small
 from kimfd.pki import checks
 from kimfd.pki.certificates import read_certificates
 from kimfd.pki.errors import Refused, about
@@ -43,7 +44,7 @@ def read_credentials(settings: CMPSettings) -> Credentials:
 
 def _read_secret(file: Path) -> bytes:
     try:
-        secret = text.decode(file.read_bytes()).rstrip("\n")
+        secret = text.decode(read_small(file)).rstrip("\n")
     except OSError as error:
         raise SettingError("secret_file", f"cannot read {file}: {error.strerror}") from None
     if len(secret) < MIN_SECRET_LENGTH or text.UNREADABLE in secret or not secret.isprintable():
