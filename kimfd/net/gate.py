@@ -19,7 +19,7 @@ import attrs
 from cryptography import x509
 from OpenSSL import SSL
 from twisted.internet.address import IPv4Address, IPv6Address
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.error import ConnectionLost
 from twisted.internet.interfaces import IAddress, IProtocol, IReactorTime
 from twisted.internet.protocol import Protocol, connectionDone
@@ -181,7 +181,7 @@ class Gate(Protocol):
 
     def _shake(self) -> None:
         try:
-            self._tls.do_handshake()
+            openssl.shake(self._tls)
             self._shaken = True
         except SSL.WantReadError:
             pass
@@ -215,7 +215,12 @@ class Gate(Protocol):
             self._wire.send(flight)
         else:
             self._held = [flight]
-            Deferred.fromCoroutine(self._judge(certificate, self._held))
+            Deferred.fromCoroutine(self._judge(certificate, self._held)).addErrback(self._crashed)
+
+    def _crashed(self, failure: Failure) -> None:
+        if not failure.check(CancelledError):
+            log.failure("A connection failed", failure)
+        self.transport.abortConnection()
 
     async def _judge(self, certificate: x509.Certificate, held: list[bytes]) -> None:
         try:
@@ -266,8 +271,8 @@ class Gate(Protocol):
     def _hang_up(self, clock: IReactorTime, patience: float) -> None:
         self._stop_timer()
         self._wire.close()
-        if self._wire.backlog:  # a peer that takes nothing more must not keep its place
-            self._timer = clock.callLater(patience, self.transport.abortConnection)
+        # Twisted closes only once the socket is writable, which a peer can put off for ever.
+        self._timer = clock.callLater(patience, self.transport.abortConnection)
 
     def _stop_timer(self) -> None:
         if self._timer.active():

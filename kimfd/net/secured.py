@@ -16,6 +16,13 @@ from kimfd.net.wire import Wire
 from kimfd.pki import openssl
 
 _HIGH_WATER = 128 * 1024
+_RECORD_OVERHEAD = 29
+_MAX_OWN_ANSWERS = 1024
+"""Bytes. No back-pressure reaches a peer that makes TLS itself talk."""
+
+_SMALL = 8 * 1024
+_SHRINK_AFTER = 0.25
+"""An idle connection must not keep a transfer's buffers. Renewing them each time would be slow."""
 
 
 class Secured:
@@ -36,9 +43,10 @@ class Secured:
         self._on_end = on_end
         self._can_write = True
         self._written: list[bytes] = []
-        self._size = 0
+        self._size = self._own_answers = 0
         self._receiving = False
         self._timer: IDelayedCall | None = None
+        self._shrinking: IDelayedCall | None = None
         self._producer: IPushProducer | None = None
         self._paused = False
         wire.on_drained = self._regulate
@@ -52,6 +60,8 @@ class Secured:
     def receive(self, data: bytes, deliver: Callable[[bytes], object]) -> None:
         """Decrypt `data`, and what the handshake has left unread."""
         text, error = openssl.decrypt(self._tls, data)
+        if len(data) > _SMALL:
+            self._shrink_soon()
         if text and self.connected:
             self._receiving = True
             try:
@@ -63,13 +73,16 @@ class Secured:
             self._say_goodbye()
             self.lost()
             self._on_end(None if isinstance(error, SSL.ZeroReturnError) else Failure(error))
-        elif not text:  # TLS may have an answer of its own, as to a renegotiation
-            self._wire.send(openssl.output(self._tls))
+        elif not text or len(data) - len(text) > _RECORD_OVERHEAD:
+            self._send_own_answer()
 
     def lost(self) -> None:
         self.connected = self._can_write = False
-        self._flush()
+        shrinking, self._shrinking = self._shrinking, None
+        if shrinking is not None:
+            shrinking.cancel()
         producer, self._producer = self._producer, None
+        self._flush()  # only now, or the producer would take what is dropped for sent
         if producer is not None:
             producer.stopProducing()
 
@@ -130,6 +143,26 @@ class Secured:
                     self._wire.send(records)
             except SSL.Error:
                 self.abortConnection()
+            if len(text) > _SMALL:
+                self._shrink_soon()
+
+    def _shrink_soon(self) -> None:
+        if self._shrinking is None and self.connected:
+            self._shrinking = self._reactor.callLater(_SHRINK_AFTER, self._shrink)
+
+    def _shrink(self) -> None:
+        self._shrinking = None
+        self._send_own_answer()
+        openssl.renew_buffers(self._tls)
+
+    def _send_own_answer(self) -> None:
+        """TLS has one to a renegotiation."""
+        if answer := openssl.output(self._tls):
+            self._own_answers += len(answer)
+            if self._own_answers > _MAX_OWN_ANSWERS:
+                self.abortConnection()
+            else:
+                self._wire.send(answer)
 
     def _say_goodbye(self) -> None:
         if self._can_write:

@@ -33,8 +33,18 @@ def configure(context: SSL.Context, groups: bytes, signatures: bytes, verify: in
     ):
         raise RuntimeError("this OpenSSL lacks the groups or signatures that the TI uses")
     lib.SSL_CTX_set_verify(handle, verify, _accept)
+    # OpenSSL would check each signature of whatever chain a stranger sends, in the reactor.
+    context.set_verify_depth(0)
     context.clear_mode(_ONE_RECORD_PER_WRITE)
     context.set_mode(_NO_AUTO_CHAIN)
+
+
+def shake(connection: SSL.Connection) -> None:
+    """A bad chain that we let pass leaves errors behind, which OpenSSL 3 lays on the next read."""
+    try:
+        connection.do_handshake()
+    finally:
+        lib.ERR_clear_error()
 
 
 def decrypt(connection: SSL.Connection, data: bytes) -> tuple[bytes, SSL.Error | None]:
@@ -68,6 +78,15 @@ def encrypt(connection: SSL.Connection, text: bytes) -> Iterator[memoryview]:
 def output(connection: SSL.Connection) -> bytes:
     """What TLS has to say of its own: a flight of the handshake, or an alert."""
     return bytes(_view[: max(0, lib.BIO_read(connection._from_ssl, _buffer, _ROOM))])
+
+
+def renew_buffers(connection: SSL.Connection) -> None:
+    """Give their memory back. They must be empty, as `decrypt` and `encrypt` leave them."""
+    inward, outward = lib.BIO_new(lib.BIO_s_mem()), lib.BIO_new(lib.BIO_s_mem())
+    if ffi.NULL in (inward, outward):
+        raise MemoryError
+    lib.SSL_set_bio(connection._ssl, inward, outward)  # frees the old ones, and owns these
+    connection._into_ssl, connection._from_ssl = inward, outward
 
 
 def _error(connection: SSL.Connection, result: int) -> SSL.Error:
