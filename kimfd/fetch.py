@@ -160,9 +160,12 @@ class _Link:
             return content
         if encoding != b"gzip":
             raise FetchError("the answer has an encoding other than gzip")
-        inflated = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(content, self._max_size + 1)
+        inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        inflated = inflater.decompress(content, self._max_size + 1)
         if len(inflated) > self._max_size:
             raise _too_large(self._max_size)
+        if content and (not inflater.eof or inflater.unused_data):
+            raise FetchError("the answer is not one whole gzip stream")
         return inflated
 
 

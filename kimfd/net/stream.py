@@ -128,6 +128,11 @@ class Stream:
     def has_input(self) -> bool:
         return bool(self._buffer)
 
+    def read_ahead(self) -> None:
+        """Before lying idle, or the end of the connection could go unnoticed."""
+        self._reading = True
+        self._transport.resumeProducing()
+
     def write(self, data: bytes) -> None:
         self._transport.write(data)
 
@@ -193,8 +198,7 @@ class Stream:
 
     async def _more(self) -> None:
         if not self._reading:
-            self._reading = True
-            self._transport.resumeProducing()
+            self.read_ahead()
         await self._wait()
 
     async def _wait(self) -> None:

@@ -5,7 +5,9 @@ from typing import Any
 
 import attrs
 import h11
+from twisted.internet.defer import Deferred
 from twisted.internet.endpoints import connectProtocol
+from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IDelayedCall, IReactorTime, IStreamClientEndpoint
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
@@ -65,8 +67,7 @@ class Forwarder:
         link = self._take(target) or await self._connect(target)
         self._busy.add(link)
         try:
-            await link.send(path, request)
-            head = await link.next_event()
+            head = await link.send(path, request) or await link.next_event()
             while isinstance(head, h11.InformationalResponse):
                 head = await link.next_event()
         except BaseException:
@@ -123,6 +124,7 @@ class _Link(Protocol):
         self._timeout = timeout
         self._http = h11.Connection(h11.CLIENT)
         self._answered = False
+        self._ended_well: Deferred[bool] = Deferred()
 
     def connectionMade(self) -> None:
         self.stream = Stream(self.transport, self._clock, self._timeout, answers_early=True)
@@ -132,6 +134,7 @@ class _Link(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.stream.lost()
+        self._ended_well.callback(reason.check(ConnectionDone) is not None)
 
     @property
     def quiet(self) -> bool:
@@ -140,9 +143,11 @@ class _Link(Protocol):
     def recycle(self) -> bool:
         if self._answered and self._http.our_state is h11.DONE:
             self._http, self._answered = h11.Connection(h11.CLIENT), False
+            self.stream.read_ahead()
         return self._http.our_state is h11.IDLE and self.quiet
 
-    async def send(self, path: str, request: Request) -> None:
+    async def send(self, path: str, request: Request) -> Any:
+        """The answer's header, if it has come without waiting for the whole request."""
         framing = ("transfer-encoding", "chunked")
         if request.length is not None:
             framing = ("content-length", str(request.length))
@@ -154,12 +159,16 @@ class _Link(Protocol):
             try:
                 await self.stream.drain()
             except StreamClosed:
-                return
+                return None
             except PeerSilent:
                 raise HTTPError(504, "the back end takes no more of the request") from None
-            if self.stream.has_input:  # it has answered without waiting for the rest
-                return
+            has_input = self.stream.has_input
+            while has_input:
+                if not isinstance(head := await self.next_event(), h11.InformationalResponse):
+                    return head
+                has_input = self.stream.has_input or bool(self._http.trailing_data[0])
         self._write(h11.EndOfMessage())
+        return None
 
     async def next_event(self) -> Any:
         try:
@@ -174,7 +183,11 @@ class _Link(Protocol):
             if length is None:
                 while isinstance(event := await self.next_event(), h11.Data):
                     yield bytes(event.data)
-                self.stream.unread(self._http.trailing_data[0])
+                rest, at_the_end = self._http.trailing_data
+                # RFC 9112, 9.8: anyone on the way can end TCP, but not say TLS's goodbye.
+                if at_the_end and not await self._ended_well:
+                    raise BodyFailed("the back end's answer may be cut short")
+                self.stream.unread(rest)
             else:
                 sized = SizedBody(self._http, self.stream, length)
                 while sized.left:
