@@ -51,7 +51,9 @@ def seeds():
             select=["gn", "1.1"],
             controls=control,
             dn="uid=a, dc=data,dc=vzd",
-            sizeLimit="007", timeLimit=3, typesOnly=1,
+            sizeLimit="007",
+            timeLimit=3,
+            typesOnly=1,
         )
     )
     return [b"\0" + each[len(_START) : -len(_END)] for each in whole] + [b"\1a", b"\1b"]
