@@ -122,7 +122,8 @@ class DirectoryTests(GatewayCase):
             if is_up:
                 await self.vzd.down()
         self.assertTrue(self.logged("A directory search failed"))
-        for personal in "Schmidt", "Anna", "Musterweg", "Erika", OWNER:
+        as_in_a_filter = "".join(f"\\{byte:02x}" for byte in b"Schmidt")
+        for personal in "Schmidt", as_in_a_filter, "Anna", "Musterweg", "Erika", OWNER:
             self.assertEqual(self.logged(personal), [])
 
     @shows("A_14467")
