@@ -34,8 +34,6 @@ class Envelope:
     sender: Address | None
     """None is the null sender `<>` of reports and automatic replies."""
     recipients: tuple[Recipient, ...] = ()
-    ret: str | None = None
-    """FULL or HDRS, as asked. A_21777 overrules it, here and at the next hop."""
     envid: str | None = None
     """The ENVID parameter, decoded."""
     eight_bit: bool = False

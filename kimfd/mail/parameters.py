@@ -25,9 +25,9 @@ def parse_mail(argument: str) -> tuple[Envelope, int]:
         sender = Address.parse(path) if path else None
     except AddressError as error:
         raise Rejected(f"550 5.1.7 Bad sender: {error}") from None
+    _choice(parameters, "RET", "FULL", "HDRS")  # A_21777 overrules it
     envelope = Envelope(
         sender,
-        ret=_choice(parameters, "RET", "FULL", "HDRS"),
         envid=_decode_xtext(parameters, "ENVID", _MAX_ENVID),
         eight_bit=_choice(parameters, "BODY", "7BIT", "8BITMIME") == "8BITMIME",
     )

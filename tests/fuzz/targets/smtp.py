@@ -110,8 +110,7 @@ def _session(party, blocks):
 def _check_round_trip(envelope):
     line = format_mail(envelope, 7, _OFFERS)
     assert is_one_line(line)
-    ret = "HDRS" if envelope.sender else None  # A_21777
-    assert parse_mail(line[5:]) == (attrs.evolve(envelope, recipients=(), ret=ret), 7)
+    assert parse_mail(line[5:]) == (attrs.evolve(envelope, recipients=()), 7)
     for recipient in envelope.recipients:
         line = format_rcpt(recipient, _OFFERS)
         assert is_one_line(line) and parse_rcpt(line[5:], "") == recipient
