@@ -3,6 +3,7 @@
 import resource
 import threading
 import time
+from collections import defaultdict
 from contextlib import ExitStack
 from statistics import median
 
@@ -11,6 +12,7 @@ from tests.benchmarks.clients import mail_body
 from tests.benchmarks.report import table
 from tests.benchmarks.rows import KB, MB
 from tests.benchmarks.runs import Run, together
+from tests.benchmarks.scale.crowd import Crowd
 from tests.benchmarks.wire import check
 
 _OPERATIONS = {
@@ -24,20 +26,22 @@ _FETCHED = 300 * KB
 
 
 def growth(server, plan):
-    unit, costs = plan.participants // 2, []
+    unit = plan.participants // 2
     server.ignore_stored()
-    for more in unit, 9 * unit:
-        server.add_accounts(more)
-        server.add_mails(2 * more)
-        server.add_queued(more)
-        server.add_attachments(more // 2)
-        costs.append(_costs(server, plan))
+    with ExitStack() as stack:
+        servers = server, Crowd.beside(stack, server.world)
+        for each, count in zip(servers, (unit, 10 * unit), strict=True):
+            each.add_accounts(count)
+            each.add_mails(2 * count)
+            each.add_queued(count)
+            each.add_attachments(count // 2)
+        costs = _costs(servers, plan)
     yield (
         f"The server's CPU ms, as the median of {plan.rounds} runs: with {unit:,} accounts, "
         f"{2 * unit:,} stored mails, {unit:,} queue entries and {unit // 2:,} attachments, and "
-        "then with ten times as many of each."
+        "by turns on a server with ten times as many of each."
     )
-    lines = [_compared(name, *(each[name] for each in costs)) for name in costs[0]]
+    lines = [_compared(name, *pair) for name, pair in costs.items()]
     yield table(["Operation", "Small", "Ten times", "Ratio"], lines)
     sizes = plan.mailbox // 10, plan.mailbox
     each = [_listing(server, size, plan.rounds) / size * 1000 for size in sizes]
@@ -54,18 +58,20 @@ def _compared(name, small, large):
     ]
 
 
-def _costs(server, plan):
-    costs = {name: [] for name in _OPERATIONS}
-    # By turns, so that a disturbance does not hit all runs of one operation.
-    for _ in range(plan.rounds + 1):
+def _costs(servers, plan):
+    found = defaultdict(list)
+    # By turns, so that a change in the machine's speed hits both. The first round warms up.
+    for number in range(plan.rounds + 1):
         for name, (load, each) in _OPERATIONS.items():
-            run = Run(plan.clients, min(each, plan.most_each), 100 * KB)
-            load(server, run)
-            costs[name].append(1 / run.result.per_cpu_second)
-    before = meter.cpu_seconds(server.roots)
+            for server in servers[:: -1 if number % 2 else 1]:
+                run = Run(plan.clients, min(each, plan.most_each), 100 * KB)
+                load(server, run)
+                found[name, server].append(1 / run.result.per_cpu_second)
+    costs = {name: [median(found[name, each][1:]) for each in servers] for name in _OPERATIONS}
+    before = {server: meter.cpu_seconds(server.roots) for server in servers}
     time.sleep(plan.rest_seconds)
-    rest = (meter.cpu_seconds(server.roots) - before) / plan.rest_seconds
-    return {name: median(found[1:]) for name, found in costs.items()} | {"A second at rest": rest}
+    rest = [(meter.cpu_seconds(each.roots) - before[each]) / plan.rest_seconds for each in servers]
+    return costs | {"A second at rest": rest}
 
 
 def _listing(server, size, rounds):

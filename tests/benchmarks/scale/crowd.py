@@ -1,5 +1,6 @@
 """A provider with many accounts and much in its store, entered by SQL."""
 
+import copy
 import itertools
 import random
 import sys
@@ -21,21 +22,35 @@ from tests.benchmarks.ours import KimfdProvider
 from tests.benchmarks.runs import together
 from tests.benchmarks.world import wait_for
 from tests.support import mails
+from tests.support.processes import free_port
 from tests.support.sandboxes import TWISTD
 
 DAY = 86400
 _PASSWORD = "One password for all, 4 speed"
 _ANY_PEER = {"max_connections_per_peer": 5000}  # all of the load has one address
+_SECTIONS = {"smtps": "smtp", "pop3s": "pop3"}
 
 
 class Crowd(KimfdProvider):
     def __init__(self, stack, world, participants):
-        KimfdProvider.__init__(self, stack, world, smtp=_ANY_PEER, pop3=_ANY_PEER)
+        ports = world.provider["ports"].items()
+        sections = {_SECTIONS.get(name, name): {"port": port} for name, port in ports}
+        for name in _SECTIONS.values():
+            sections[name] |= _ANY_PEER
+        KimfdProvider.__init__(self, stack, world, **sections)
         self.accounts, self._records = [], []
         self._hash = passwords.make_hash(_PASSWORD)
         self._random = random.Random(0)
         self._ballast = 0, 0
         self.add_accounts(participants)
+
+    @classmethod
+    def beside(cls, stack, world):
+        """An empty one on ports of its own."""
+        world = copy.copy(world)
+        ports = {name: free_port() for name in world.provider["ports"]}
+        world.provider = world.provider | {"ports": ports}
+        return cls(stack, world, 0)
 
     def holds(self):
         """Leaves out what was entered by SQL."""
