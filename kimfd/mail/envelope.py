@@ -34,6 +34,8 @@ class Envelope:
     sender: Address | None
     """None is the null sender `<>` of reports and automatic replies."""
     recipients: tuple[Recipient, ...] = ()
+    ret: str | None = None
+    """FULL or HDRS. It is relayed; our own reports hold headers only (A_21777)."""
     envid: str | None = None
     """The ENVID parameter, decoded."""
     eight_bit: bool = False

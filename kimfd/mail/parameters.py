@@ -25,9 +25,9 @@ def parse_mail(argument: str) -> tuple[Envelope, int]:
         sender = Address.parse(path) if path else None
     except AddressError as error:
         raise Rejected(f"550 5.1.7 Bad sender: {error}") from None
-    _choice(parameters, "RET", "FULL", "HDRS")  # A_21777 overrules it
     envelope = Envelope(
         sender,
+        ret=_choice(parameters, "RET", "FULL", "HDRS"),
         envid=_decode_xtext(parameters, "ENVID", _MAX_ENVID),
         eight_bit=_choice(parameters, "BODY", "7BIT", "8BITMIME") == "8BITMIME",
     )
@@ -55,9 +55,8 @@ def format_mail(envelope: Envelope, size: int, offers: Set[str]) -> str:
         words.append(f"SIZE={size}")
     if "8BITMIME" in offers and envelope.eight_bit:
         words.append("BODY=8BITMIME")
-    # A_21777 over RFC 3461, 5.2.1: whatever the sender asked, no report may hold the body.
-    if "DSN" in offers and envelope.sender:
-        words.append("RET=HDRS")
+    if "DSN" in offers and envelope.ret:
+        words.append(f"RET={envelope.ret}")
     if "DSN" in offers and envelope.envid:
         words.append(f"ENVID={_encode_xtext(envelope.envid)}")
     return " ".join(words)

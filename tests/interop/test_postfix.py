@@ -63,11 +63,9 @@ class PostfixTests(HostCase):
         self.assertIn("Verified TLS connection established to", self.postfix.log())
 
     async def test_a_failure_report_from_postfix(self):
-        # Small enough for Postfix to send all of it back, had RET=FULL been passed on.
-        mail = await self.send(await self.kimfd.smtp(ALICE), ALICE, EMIL, "FAILURE", size=2000)
-        report = await self.fetched()
-        self.assertReports(report, OTHER_DOMAIN, EMIL, "failed", "5.1.1")
-        self.assertNotIn(mail.split()[-10], report)
+        # Small enough for Postfix to send all of it back.
+        await self.send(await self.kimfd.smtp(ALICE), ALICE, EMIL, "FAILURE", size=2000)
+        self.assertReports(await self.fetched(), OTHER_DOMAIN, EMIL, "failed", "5.1.1")
 
     async def test_a_failure_report_to_postfix(self):
         nobody = f"nobody@{DOMAIN}"

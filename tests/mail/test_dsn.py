@@ -23,7 +23,7 @@ def outcome(action=Action.FAILED, status="5.1.1", address=BERT, orcpt=None, **de
 
 def render(*outcomes, mail=MAIL, sender=ANNA, envid=None, fault=None):
     return render_report(
-        envelope=Envelope(sender and Address(sender), envid=envid),
+        envelope=Envelope(sender and Address(sender), ret="FULL", envid=envid),
         headers=Headers.parse(mail),
         arrived_at=ARRIVED,
         outcomes=outcomes,

@@ -77,7 +77,7 @@ class RelayCase(HostCase):
 
 
 class HandOverTests(RelayCase):
-    async def test_the_mail_and_all_parameters_but_ret_go_on_unchanged(self):
+    async def test_the_mail_and_its_parameters_go_on_unchanged(self):
         await self.start()
         mail = error_mail(b".\r\n..\r\n\xe4\r\n")
         client = await self.server.smtp(ALICE)
@@ -96,7 +96,7 @@ class HandOverTests(RelayCase):
             self.peer.commands,
             [
                 "EHLO mail.a.kim.telematik",
-                f"MAIL FROM:<{ALICE}> BODY=8BITMIME RET=HDRS ENVID=a+2B+20b",
+                f"MAIL FROM:<{ALICE}> BODY=8BITMIME RET=FULL ENVID=a+2B+20b",
                 f"RCPT TO:<Dora@{OTHER_DOMAIN}> NOTIFY=SUCCESS,DELAY ORCPT=rfc822;d+3D@x",
                 f"RCPT TO:<{EMIL}> NOTIFY=NEVER",
                 f"RCPT TO:<{FRED}>",

@@ -33,9 +33,9 @@ def add(tx: Transaction, mail: Mail, blob: Blob, domain: str) -> None:
     entry_id, envelope = new_id(), mail.envelope
     if tx.one("SELECT 1 FROM queued_mails WHERE id = ?", mail.id) is None:
         tx.execute(
-            "INSERT INTO queued_mails (id, blob_id, sender, envid, eight_bit, arrived_at, headers)"
-            " VALUES (?,?,?,?,?,?,?)",
-            *(mail.id, blob.id, str(envelope.sender or ""), envelope.envid),
+            "INSERT INTO queued_mails (id, blob_id, sender, ret, envid, eight_bit, arrived_at,"
+            " headers) VALUES (?,?,?,?,?,?,?,?)",
+            *(mail.id, blob.id, str(envelope.sender or ""), envelope.ret, envelope.envid),
             *(int(envelope.eight_bit), mail.arrived_at, mail.headers.raw),
         )
         blobs.hold(tx, blob.id)
@@ -141,14 +141,14 @@ def remove(tx: Transaction, entry: Entry) -> None:
 
 def load(tx: Transaction, entry_id: str) -> Entry:
     [row] = tx.all(
-        "SELECT domain, due_at, attempts, delay_reported, claimed_at, mail_id, sender, envid,"
+        "SELECT domain, due_at, attempts, delay_reported, claimed_at, mail_id, sender, ret, envid,"
         f" eight_bit, arrived_at, headers, {blobs.COLUMNS} FROM queue"
         " JOIN queued_mails ON queued_mails.id = mail_id JOIN blobs ON blobs.id = blob_id"
         " WHERE queue.id = ?",
         entry_id,
     )
     domain, due_at, attempts, delay_reported, claimed_at = row[:5]
-    mail_id, sender, envid, eight_bit, arrived_at, headers = row[5:11]
+    mail_id, sender, ret, envid, eight_bit, arrived_at, headers = row[5:12]
     rows = tx.all(
         "SELECT address, notify, orcpt, status, diagnostic, remote_host FROM queue_recipients"
         " WHERE queue_id = ? ORDER BY position",
@@ -156,9 +156,11 @@ def load(tx: Transaction, entry_id: str) -> Entry:
     )
     recipients = tuple(map(_recipient, rows))
     setbacks = tuple(Outcome(_recipient(r), Action.DELAYED, *r[3:]) for r in rows if r[3])
-    envelope = Envelope(Address(sender) if sender else None, recipients, envid, bool(eight_bit))
+    envelope = Envelope(
+        Address(sender) if sender else None, recipients, ret, envid, bool(eight_bit)
+    )
     mail = Mail(mail_id, envelope, Headers(bytes(headers)), arrived_at)
-    blob = Blob(*row[11:])
+    blob = Blob(*row[12:])
     return Entry(
         entry_id, domain, due_at, attempts, delay_reported, claimed_at, mail, blob, setbacks
     )

@@ -47,15 +47,6 @@ class ReportTests(KIMCase):
             self.assertEqual(Report(raw).original.get_payload(decode=True), header)
             self.assertFalse([line for line in mail[len(header) :].split()[:-1] if line in raw])
 
-    @shows("A_21777")
-    async def test_the_next_hop_is_asked_to_return_headers_only(self):
-        await self.start()
-        for number, options in enumerate(("RET=FULL", ""), 1):
-            await self.post(DORA, options=options)
-            await self.relayed(number)
-        asked = [line for line in self.other.commands if line.startswith("MAIL")]
-        self.assertEqual(asked, [f"MAIL FROM:<{ALICE}> RET=HDRS"] * 2)
-
     @shows("KOM-LE-A_2134", "KOM-LE-A_2139")
     async def test_relaying_is_retried_for_the_configured_time_and_then_reported(self):
         def tries():
