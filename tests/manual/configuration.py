@@ -84,10 +84,19 @@ MEANINGS = {
 }
 
 _TYPES = {
-    str: "text", Any: "text", bool: "true or false", int: "number", float: "number",
-    Path: "path", IdentityFiles: "identity", settings.Server: "host[:port]",
-    settings.Size: "size", settings.Duration: "time", settings.Port: "port",
-    settings.IPAddress: "IP address", settings.Workers: 'number or "auto"',
+    str: "text",
+    Any: "text",
+    bool: "true or false",
+    int: "number",
+    float: "number",
+    Path: "path",
+    IdentityFiles: "identity",
+    settings.Server: "host[:port]",
+    settings.Size: "size",
+    settings.Duration: "time",
+    settings.Port: "port",
+    settings.IPAddress: "IP address",
+    settings.Workers: 'number or "auto"',
 }
 
 
