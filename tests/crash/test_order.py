@@ -42,7 +42,7 @@ class OrderTests(TestCase):
         sender, recipient = self.server.accounts[:2]
         addresses = sender["address"], recipient["address"]
         with await self.server.smtp(sender) as client:
-            reply = await client.send(kim_mail(*addresses, size=600_000), *addresses)
+            reply = await client.send(kim_mail(*addresses, size=3_000_000), *addresses)
             calls = await self.calls_until_reply("smtps")
         self.assertEqual(reply[:3], "250")
         [(blob,)] = await self.server.query("SELECT blob_id FROM mailbox")
@@ -51,7 +51,7 @@ class OrderTests(TestCase):
     async def upload(self):
         account = self.server.accounts[0]
         headers = {"Content-Type": FORM, **basic(account["address"], account["password"])}
-        body = form(bytes(600_000), account["address"])
+        body = form(bytes(3_000_000), account["address"])
         answer = await self.server.http(
             "kas", "POST", "/attachments/v2.4/attachment", body, headers
         )

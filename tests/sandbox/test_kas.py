@@ -4,6 +4,7 @@ import filecmp
 import json
 import random
 
+from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.trial.unittest import TestCase
 
@@ -19,6 +20,9 @@ class KASTests(TestCase):
     timeout = 600
 
     def setUp(self):
+        # Each curl takes a thread, and the POP3 client must not wait for one of them.
+        self.addCleanup(reactor.suggestThreadPoolSize, reactor.getThreadPool().max)
+        reactor.suggestThreadPoolSize(20)
         self.folder = scratch(self)
         self.sandbox = SandboxProcess(self, self.folder)
 
