@@ -372,7 +372,7 @@ class CommandTests(RelayCase):
         await self.queue("drop", first["id"])
         self.peer.replies = {".": HANG}
         await self.queue("retry", "--all")
-        await eventually(lambda: self.clock.advance(0.05) or self.peer.hanging.is_set())
+        await eventually(lambda: self.clock.advance(0.01) or self.peer.hanging.is_set())
         self.assertLess(self.clock.seconds() - self.began, 30)
         self.assertIn("may yet arrive", await self.queue("drop", second["id"]))
         self.peer.released.set()
