@@ -86,7 +86,7 @@ class BackupTests(BackupCase):
 
     async def deleting_meanwhile(self):
         """The server deletes all but the first file that is read."""
-        await self.send(DORA)
+        await self.queue_a_mail()
 
         async def delete():
             await self.server.fetch(BOB)

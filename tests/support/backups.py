@@ -18,6 +18,7 @@ from tests.support.hosts import (
     OTHER_DOMAIN,
     PASSWORD,
     Provider,
+    eventually,
     scratch,
 )
 from tests.support.kas import KASCase
@@ -74,7 +75,7 @@ class BackupCase(KASCase):
         self.store = self.settings.folder
         self.mail = await self.send(BOB)
         await self.send("nobody@a.kim.telematik")
-        await self.send(DORA)
+        await self.queue_a_mail()
         self.link = await self.upload(self.form(b"attachment " * 10))
         (self.store / STATE).parent.mkdir(parents=True)
         (self.store / STATE).write_text('{"anchor": "of a trust list"}')
@@ -83,6 +84,15 @@ class BackupCase(KASCase):
         mail = kim_mail(ALICE, recipient, size=size)
         self.assertStarts(await self.server.send(mail, ALICE, recipient), "250")
         return mail
+
+    async def queue_a_mail(self):
+        """Returns after its first try, so that the store is at rest."""
+
+        async def tried():
+            return not await self.server.query("SELECT 1 FROM queue WHERE attempts = 0")
+
+        await self.send(DORA)
+        await eventually(tried)
 
     def delete(self, link):
         return self.http("DELETE", link, None, basic(ALICE, PASSWORD))

@@ -74,7 +74,10 @@ class KIMCase(ManagerCase):
 
     async def advance(self, seconds):
         """Let time pass, and the deleting that falls due."""
+        host = self.server.host
+        await host.office.scribe.flush()
         for step in (0, seconds):
             self.clock.advance(step)
-            await self.server.host.retention.idle()
-        await self.server.host.store.collector.idle()
+            await host.retention.idle()
+            await host.forgetting.idle()
+        await host.store.collector.idle()
