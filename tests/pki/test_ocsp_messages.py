@@ -16,7 +16,7 @@ from kimfd.pki.errors import Code, Refused
 from kimfd.pki.issuer import KeyType
 from kimfd.pki.ocsp.messages import CERT_HASH, MAX_SIZE, Status, build_request, check_response
 from kimfd.pki.profiles import C_FD_SIG
-from kimfd.sandbox.trust.ocsp import build_response, response_data, sign_response, single_response
+from kimfd.sandbox.trust.ocsp import response_data, sign_response, single_response
 from tests.pki.test_issuer import CA, DAY, NOW, authority, issue
 from tests.support.damage import damaged, flipped
 from tests.support.lists import RESPONDER, identity
@@ -29,7 +29,8 @@ SECOND = timedelta(seconds=1)
 
 
 def answer(signer=RESPONDER, **details):
-    return build_response(SUBJECT, CA.certificate, signer, NOW, **details)
+    single = single_response(REQUEST, SUBJECT, NOW, **details)
+    return sign_response(response_data(single, signer.certificate, NOW), signer)
 
 
 def data_with(signer=RESPONDER, request=REQUEST, **fields):

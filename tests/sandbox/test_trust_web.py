@@ -28,7 +28,6 @@ from kimfd.pki.issuer import KeyType
 from kimfd.pki.profiles import C_CM_TLS_CS
 from kimfd.sandbox.http import MAX_BODY, HTTPServer
 from kimfd.sandbox.pki import SandboxPKI
-from kimfd.sandbox.trust.ocsp import build_response
 from kimfd.sandbox.trust.responder import Responder
 from kimfd.sandbox.trust.web import trust_resources
 from kimfd.services import Stack, Threads
@@ -156,19 +155,6 @@ class TrustWebTests(TestCase):
         [cert_hash] = answer.single_extensions
         self.assertEqual(cert_hash.oid.dotted_string, "1.3.36.8.3.13")
         self.assertEqual(cert_hash.value.value[-32:], self.certificate.fingerprint(hashes.SHA256()))
-
-    def test_a_response_can_be_built_without_a_request(self):
-        for status in ("good", "revoked", "unknown"):
-            built = build_response(
-                self.certificate,
-                self.pki.certificate,
-                self.signer,
-                datetime.now(UTC),
-                status=status,
-            )
-            answer = ocsp.load_der_ocsp_response(built)
-            self.assertEqual(answer.certificate_status.name.lower(), status)
-            self.assertEqual(answer.serial_number, self.certificate.serial_number)
 
     async def test_garbage_is_a_malformed_request(self):
         for body in (b"", b"garbage", self.request()[:-1], b"\x30\x80" * (MAX_BODY // 2)):

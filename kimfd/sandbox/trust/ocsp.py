@@ -9,28 +9,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
-from cryptography.x509.ocsp import OCSPRequest, OCSPRequestBuilder
+from cryptography.x509.ocsp import OCSPRequest
 
 from kimfd.pki.identity import Identity
 
 Status = Literal["good", "revoked", "unknown"]
 
 _CERT_HASH = "1.3.36.8.3.13"
-
-
-def build_response(
-    certificate: x509.Certificate,
-    issuer: x509.Certificate,
-    signer: Identity,
-    now: datetime,
-    *,
-    status: Status = "good",
-    revoked_at: datetime | None = None,
-) -> bytes:
-    """The answer to the TI's usual request, which names the certificate by SHA-1."""
-    request = OCSPRequestBuilder().add_certificate(certificate, issuer, hashes.SHA1()).build()
-    single = single_response(request, certificate, now, status=status, revoked_at=revoked_at)
-    return sign_response(response_data(single, signer.certificate, now), signer)
 
 
 def single_response(
