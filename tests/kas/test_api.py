@@ -236,10 +236,10 @@ class RefusalTests(KASCase):
 
     async def test_a_cut_or_stalled_upload_leaves_nothing(self):
         await self.start()
-        body = self.form(bytes(2_000_000))
+        body = self.form(bytes(4_000_000))
         for end in (lambda client: client.close(), lambda client: self.clock.advance(60)):
             client, _ = await self.begin(len(body))
-            await client.write(body[:1_000_000])
+            await client.write(body[:2_000_000])
             await eventually(self.server.files)
             await eventually(lambda end=end, client=client: end(client) or not self.server.files())
             await self.assertNothingLeft()
