@@ -38,6 +38,10 @@ class SQLite:
             )
             for pragma in _PRAGMAS:
                 connection.execute(f"PRAGMA {pragma}")
+            # Each savepoint of a grouped commit would copy pages, addresses and all, to /var/tmp.
+            # Commands and migrations may sort more than fits into memory.
+            if not patient:
+                connection.execute("PRAGMA temp_store = MEMORY")
         return SQLiteConnection(connection)
 
 

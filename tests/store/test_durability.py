@@ -4,8 +4,9 @@ import errno
 import fcntl
 import os
 import stat
+from pathlib import Path
 
-from twisted.internet.defer import DeferredList
+from twisted.internet.defer import DeferredList, gatherResults
 
 from kimfd.store import folder, schema
 from kimfd.store.errors import StoreError
@@ -37,6 +38,21 @@ class SQLiteTests(postgres.OnSQLite, HostCase):
         [file] = provider.files()
         self.assertEqual(steps, [file.stat().st_size, "folder", ("index", 2)])
         self.assertEqual(stat.S_IMODE(file.stat().st_mode), 0o600)
+
+    async def test_a_grouped_commit_puts_nothing_outside_the_store(self):
+        def open_files():
+            return {os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()}
+
+        def change(tx):
+            before = open_files()
+            tx.execute("UPDATE ballast SET content = randomblob(1000000)")
+            return {name for name in open_files() - before if name.endswith("(deleted)")}
+
+        provider = await self.provider()
+        sql = "CREATE TABLE ballast AS SELECT randomblob(1000000) AS content"
+        # The first write has a commit to itself, and the others gather meanwhile.
+        writes = [provider.write(work) for work in (lambda tx: tx.execute(sql), change, change)]
+        self.assertEqual((await gatherResults(writes))[1:], [set(), set()])
 
     async def test_a_full_index(self):
         provider = await self.provider()

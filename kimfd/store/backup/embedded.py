@@ -15,7 +15,7 @@ def open_existing(index: Path) -> Connection:
     if not index.exists() or not index.stat().st_size:
         raise StoreError(f"there is no store in {index.parent}: {index.name} is missing or empty")
     try:
-        return SQLite(index).connect()
+        return SQLite(index).connect(patient=True)
     except StoreError as error:
         raise StoreError(f"cannot open {index}: {error}") from error
 

@@ -39,7 +39,7 @@ def snapshot(store: StoreSettings, live: Connection, target: Layout, progress: P
         return
     os.close(content.create(target.draft_index))
     with (
-        closing(SQLite(target.draft_index).connect()) as draft,
+        closing(SQLite(target.draft_index).connect(patient=True)) as draft,
         draft.writing() as copy,
         live.reading() as tx,
     ):
