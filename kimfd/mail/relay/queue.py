@@ -31,13 +31,12 @@ class Entry:
 
 def add(tx: Transaction, mail: Mail, blob: Blob, domain: str) -> None:
     entry_id, envelope = new_id(), mail.envelope
-    if tx.one("SELECT 1 FROM queued_mails WHERE id = ?", mail.id) is None:
-        tx.execute(
-            "INSERT INTO queued_mails (id, blob_id, sender, ret, envid, eight_bit, arrived_at,"
-            " headers) VALUES (?,?,?,?,?,?,?,?)",
-            *(mail.id, blob.id, str(envelope.sender or ""), envelope.ret, envelope.envid),
-            *(int(envelope.eight_bit), mail.arrived_at, mail.headers.raw),
-        )
+    if tx.execute(
+        "INSERT INTO queued_mails (id, blob_id, sender, ret, envid, eight_bit, arrived_at, headers)"
+        " VALUES (?,?,?,?,?,?,?,?) ON CONFLICT (id) DO NOTHING",
+        *(mail.id, blob.id, str(envelope.sender or ""), envelope.ret, envelope.envid),
+        *(int(envelope.eight_bit), mail.arrived_at, mail.headers.raw),
+    ):
         blobs.hold(tx, blob.id)
     sql = "INSERT INTO queue (id, mail_id, domain, due_at) VALUES (?,?,?,?)"
     tx.execute(sql, entry_id, mail.id, domain, mail.arrived_at)
@@ -134,8 +133,8 @@ def reschedule(
 def remove(tx: Transaction, entry: Entry) -> None:
     tx.execute("DELETE FROM queue_recipients WHERE queue_id = ?", entry.id)
     tx.execute("DELETE FROM queue WHERE id = ?", entry.id)
-    if tx.one("SELECT 1 FROM queue WHERE mail_id = ? LIMIT 1", entry.mail.id) is None:
-        tx.execute("DELETE FROM queued_mails WHERE id = ?", entry.mail.id)
+    unused = "NOT EXISTS (SELECT 1 FROM queue WHERE mail_id = queued_mails.id)"
+    if tx.execute(f"DELETE FROM queued_mails WHERE id = ? AND {unused}", entry.mail.id):
         blobs.release(tx, entry.blob.id)
 
 

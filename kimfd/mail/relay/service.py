@@ -50,6 +50,8 @@ class Relay(Stack):
         self._resumed = False
         self._patient_until = 0
         self._workers: Counter[str] = Counter()
+        self._short_handed: set[str] = set()
+        """Domains with due mail for which no further worker was allowed."""
         self._tasks = self.add(Tasks())
         self.poll = self.add(Job(clock, "Reading the queue", POLL_INTERVAL, self._find_work))
         office.on_queued = self._hire
@@ -95,6 +97,8 @@ class Relay(Stack):
         elif self.running and self._workers[domain] < self._settings.connections_per_host:
             self._workers[domain] += 1
             self._tasks.spawn(self._work(domain))
+        else:
+            self._short_handed.add(domain)
 
     async def _work(self, domain: str) -> None:
         try:
@@ -105,12 +109,16 @@ class Relay(Stack):
                 setback, shared = attempt.setback, attempt.unreachable or attempt.stalled
                 if setback and shared and setback.status.startswith("4"):
                     await self._spread(domain, setback, attempt.unreachable)
+                if domain not in self._short_handed:  # spares a write that would find nothing
+                    break
+                self._short_handed.remove(domain)
         except StoreError as error:
             log.error("The store failed: {cause}", cause=str(error))
         finally:
             self._workers[domain] -= 1
             if not self._workers[domain]:
                 del self._workers[domain]
+                self._short_handed.discard(domain)
 
     async def _claim(self, domain: str) -> Entry | None:
         now = self._office.now()
