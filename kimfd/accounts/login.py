@@ -1,5 +1,6 @@
 """The one password check that all protocols share, and its `twisted.cred` portal."""
 
+import hashlib
 import hmac
 import secrets
 from collections import OrderedDict
@@ -156,7 +157,7 @@ class PasswordChecker:
         if account is None:  # takes as long as a wrong password
             return await self._hashing.run(passwords.matches, passwords.NO_PASSWORD, password)
         proof = f"{account.password_hash}\0{password}".encode()
-        digest = hmac.digest(self._secret, proof, "sha256")
+        digest = hashlib.blake2s(proof, key=self._secret).digest()
         if not hmac.compare_digest(self._verified.get(account.id, b""), digest):
             try:
                 if not await self._hashing.run(passwords.matches, account.password_hash, password):

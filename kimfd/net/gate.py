@@ -240,7 +240,7 @@ class Gate(Protocol):
         if not self._passed or not self._shaken or self.admitted.called:
             return
         self._stop_timer()
-        session = hashlib.sha256(self._tls.master_key() or b"").digest()
+        session = hashlib.blake2s(self._tls.master_key() or b"").digest()
         protocol = self._build(VerifiedAddress(self.transport.getPeer(), self._peer, session))
         assert protocol is not None
         secured: Any = Secured(self._tls, self._wire, self._handshake.reactor, self._ended)

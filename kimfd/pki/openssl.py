@@ -9,6 +9,9 @@ from OpenSSL._util import ffi, lib
 _ONE_RECORD_PER_WRITE = 1  # SSL_MODE_ENABLE_PARTIAL_WRITE
 _NO_AUTO_CHAIN = 8  # SSL_MODE_NO_AUTO_CHAIN
 
+_NO_ISSUER = -2
+"""As a depth: 0 still lets OpenSSL follow one issuer, and -1 stands for its default of 100."""
+
 _PIECE = 64 * 1024
 """A connection's buffers never shrink, so they get no more than this at a time."""
 
@@ -34,7 +37,7 @@ def configure(context: SSL.Context, groups: bytes, signatures: bytes, verify: in
         raise RuntimeError("this OpenSSL lacks the groups or signatures that the TI uses")
     lib.SSL_CTX_set_verify(handle, verify, _accept)
     # OpenSSL would check each signature of whatever chain a stranger sends, in the reactor.
-    context.set_verify_depth(0)
+    context.set_verify_depth(_NO_ISSUER)
     context.clear_mode(_ONE_RECORD_PER_WRITE)
     context.set_mode(_NO_AUTO_CHAIN)
 

@@ -178,6 +178,11 @@ class StrangerTests(SynchronousTestCase):
         linked, unlinked = (min(cost(context_with(c, *chain)) for _ in range(3)) for c in leaves)
         self.assertLess(linked, 6 * unlinked)
 
+    def test_not_even_the_first_issuer_is_followed(self):
+        chain = certificate("leaf", "ca", key(), key()), certificate("ca", "ca", key(), key())
+        tls = Link(context_with(*chain)).admit().application.transport.getHandle()
+        self.assertEqual((len(tls.get_peer_cert_chain()), len(tls.get_verified_chain())), (1, 1))
+
     def test_attempts_to_renegotiate_cannot_pile_up_answers(self):
         for text in (b"", b"x"):
             link = Link().admit()

@@ -111,7 +111,7 @@ class _Judge:
         self, certificate: x509.Certificate, profiles: Sequence[Profile], now: datetime
     ) -> tuple[Holder, Question]:
         key = (certificate, *profiles)
-        if key in self._passed:
+        if passed := self._passed.get(key):
             checks.check_time(certificate, now)
             self._passed.move_to_end(key)
         else:
@@ -121,7 +121,7 @@ class _Judge:
             bare = x509.load_der_x509_certificate(certificate.public_bytes(Encoding.DER))
             url, needs_hash = tuc018.ocsp_url(issuer), holder.profile.enforces_cert_hash
             question = Question(bare, issuer.certificate, url, needs_hash)
-            self._passed[key] = (attrs.evolve(holder, certificate=bare), question)
+            passed = self._passed[key] = (attrs.evolve(holder, certificate=bare), question)
             if len(self._passed) > self._size:
                 self._passed.popitem(last=False)
-        return self._passed[key]
+        return passed
