@@ -12,6 +12,8 @@ from tests.benchmarks.wire import WrongAnswer
 
 _MOST_UNDER_WAY = 3000
 _TEMPORARY = (b"421 ", b"454 ", b"-ERR [SYS/TEMP] Too many")
+# Python 3.11.2 has the last of them for an end of file in the handshake.
+_HUNG_UP = (ConnectionResetError, BrokenPipeError, ssl.SSLEOFError, ssl.SSLZeroReturnError)
 
 
 class Closed(Exception):
@@ -21,7 +23,7 @@ class Closed(Exception):
 def connect(kind, port, tls):
     try:
         return kind.to(port, tls)
-    except (ConnectionResetError, BrokenPipeError, ssl.SSLEOFError) as error:
+    except _HUNG_UP as error:
         raise Closed from error
 
 
