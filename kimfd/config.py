@@ -1,6 +1,7 @@
 """The configuration file: one TOML file for a host. etc/kimfd.toml shows every key."""
 
 import re
+import sys
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -53,9 +54,12 @@ class HostSettings:
     name: str
     domains: tuple[str, ...] = ()
     workers: Workers = Workers(1)
+    pin_workers: bool = False
     stop_timeout: Duration = duration("30s")
 
     def __attrs_post_init__(self) -> None:
+        if self.pin_workers and sys.platform != "linux":
+            raise SettingError("pin_workers", "needs Linux")
         if not re.fullmatch(r"(?=.{,253}$)[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*", self.name):
             raise SettingError("name", f"{self.name!r} is no host name")
         for domain in self.domains:

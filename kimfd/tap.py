@@ -62,6 +62,8 @@ def _add_host(top: "_Top", file: Path, reactor: Any, twistd: Any) -> None:
     supervisor = None
     if host.config.host.workers > 1:
         supervisor = Supervisor(file, host.config, host.keyring.packed(), reactor)
+    elif host.config.host.pin_workers:
+        process.keep_to_one_core(0)
     top.add(supervisor or host)
 
     def reload() -> None:

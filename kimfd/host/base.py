@@ -74,7 +74,8 @@ class Foundations(Stack):
         self.store = self.add(Store(reactor, clock, self.config.store, given.board))
         self.signing = self.threads("pki", 2)
         self.verifiers = {name: self._add_verifier(name) for name in self.config.verifiers}
-        self.hashing = self.add(Hashing(reactor, "argon2", min(os.cpu_count() or 1, 3)))
+        cores = 1 if self.config.host.pin_workers else os.cpu_count() or 1
+        self.hashing = self.add(Hashing(reactor, "argon2", min(cores, 3)))
         self.checker = PasswordChecker(
             self.store.database, self.store.shared, self.hashing, clock, self.config.accounts
         )

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import platform
 import resource
 from contextlib import suppress
@@ -16,6 +17,16 @@ def allow_many_files() -> None:
     wanted = 65536 if hard == resource.RLIM_INFINITY else hard
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def keep_to_one_core(number: int) -> None:
+    """Threads that pass Python's lock between cores spend much of their time waking each other.
+
+    It holds for the calling thread and for those that start later.
+    """
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[number % len(cores)]})
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # the woken wait their turn
 
 
 def spare_the_collector() -> None:

@@ -71,6 +71,8 @@ def run(orders: Orders, reactor: Any) -> None:
         with suppress(ReactorNotRunning):
             reactor.stop()
 
+    if orders.config.host.pin_workers:
+        process.keep_to_one_core(orders.number)
     channel = Channel({"answer": answer, "reload": reload})
     channel.attach(reactor, socket.socket(fileno=CHANNEL))
     channel.closed.addCallback(stop)

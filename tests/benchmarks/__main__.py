@@ -24,6 +24,7 @@ def parse_options():
     add("--runs", type=int, help="for each server and row; 5, or 1 with --quick")
     add("--quick", action="store_true", help="a quarter of the operations")
     add("--only", type=some_of(SIDES), default=SIDES, help=f"some of {', '.join(SIDES)}")
+    add("--pin", action="store_true", help="keep each server to one core, as host.pin_workers does")
     add("--json", type=Path, metavar="FILE", help="also write every run's figures")
     add("--profile", type=Path, metavar="FILE", help="py-spy's samples of kimfd, which slow it")
     add(
@@ -56,6 +57,7 @@ def main():
                     runs=options.runs,
                     sides=options.only,
                     quick=options.quick,
+                    pin=options.pin,
                     profile=options.profile,
                     say=lambda text: print(text, file=sys.stderr),
                 )

@@ -11,7 +11,7 @@ from tests.benchmarks.mailpeers import PostfixDovecot
 from tests.benchmarks.nginx import Nginx
 from tests.benchmarks.ours import KimfdGateway, KimfdProvider
 from tests.benchmarks.runs import Run
-from tests.benchmarks.world import BareTLS
+from tests.benchmarks.world import BareTLS, keep_to_one_core
 
 KB, MB = 2**10, 2**20
 SIDES = ("kimfd", "peer", "tls")
@@ -69,6 +69,7 @@ def compare(
     runs,
     sides=SIDES,
     quick=False,
+    pin=False,
     profile=None,
     say=lambda text: None,
     start=None,
@@ -88,6 +89,8 @@ def compare(
             if kind:
                 server = start(kind) if start else kind(stack, world)
                 say(f"{row.title}: {side} runs as process {', '.join(map(str, server.roots))}")
+                if pin:
+                    keep_to_one_core(server.roots)
                 turns.append((side, partial(load, server)))
         # Fills the caches for passwords and OCSP, and has the peers start their processes.
         for _, load in turns if warm_up else ():

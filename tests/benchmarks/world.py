@@ -20,10 +20,20 @@ from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.standins import host_name
 from kimfd.sandbox.trust.controls import PKI_FOLDER
 from tests.benchmarks import wire
+from tests.benchmarks.meter import tree
 from tests.benchmarks.neighbours import READY
 from tests.benchmarks.wire import LOOPBACK
 from tests.support import needs
 from tests.support.processes import free_port
+
+
+def keep_to_one_core(roots):
+    core = {min(os.sched_getaffinity(0))}
+    for pid in tree(roots):
+        with suppress(FileNotFoundError, ProcessLookupError):
+            for thread in map(int, os.listdir(f"/proc/{pid}/task")):
+                os.sched_setaffinity(thread, core)
+                os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
 
 
 def wait_for(condition, what, timeout=wire.TIMEOUT):

@@ -67,6 +67,21 @@ class WorkerTests(HostCase):
         self.assertEqual(host.workers()[1], second)
         self.assertNotIn("Traceback", host.output())
 
+    async def test_pinned_ones_keep_all_their_threads_on_a_core_each(self):
+        def places(pid):
+            threads = map(int, os.listdir(f"/proc/{pid}/task"))
+            return {(*sorted(os.sched_getaffinity(t)), os.sched_getscheduler(t)) for t in threads}
+
+        cores = sorted(os.sched_getaffinity(0))
+        for count in 1, 3:
+            host = await HostProcess.of(self, host={"workers": count, "pin_workers": True})
+            self.assertStarts(await host.send(kim_mail(ALICE, BOB), ALICE, BOB), "250")
+            self.assertEqual(
+                [places(pid) for pid in host.workers() or [host.process.pid]],
+                [{(core, os.SCHED_BATCH)} for core in (cores * count)[:count]],
+            )
+        self.assertEqual(places(host.process.pid), places(os.getpid()))
+
     async def test_guesses_in_parallel_cannot_outrun_the_lock_out(self):
         host = await HostProcess.of(self, host={"workers": 3})
         clients = []
