@@ -3,7 +3,13 @@
 import re
 
 import attrs
-from multipart import MultipartError, MultipartSegment, PushMultipartParser, parse_options_header
+from multipart import (
+    MultipartError,
+    MultipartSegment,
+    ParserError,
+    PushMultipartParser,
+    parse_options_header,
+)
 
 from kimfd.accounts.address import Address, AddressError
 from kimfd.dates import parse_date
@@ -26,6 +32,31 @@ class Fields:
     expires: int
 
 
+class _Parser(PushMultipartParser):
+    """Refuses a bare LF in the framing, where the library would move bytes to another part."""
+
+    def __init__(self, boundary: str) -> None:
+        super().__init__(boundary, max_segment_count=MAX_PARTS)
+        self._bare_delimiter = b"\n--" + self.boundary
+        # Without a header behind it, such a delimiter is content like any other (RFC 2046, 5.1.1).
+        self._lost_part = re.compile(re.escape(self._bare_delimiter) + rb"\r?\n(?i:content-)")
+        self._reach = len(self._bare_delimiter + b"\r\ncontent-")
+        self._tail = b""
+
+    def _on_segment_headerline(self, line: bytes) -> None:
+        if b"\n" in line:
+            raise ParserError("a part's header ends with LF instead of CRLF")
+        self._tail = b""
+        super()._on_segment_headerline(line)
+
+    def _on_segment_payload(self, chunk: bytes) -> bytes:
+        for data in (self._tail + chunk[: self._reach], chunk):
+            if self._bare_delimiter in data and self._lost_part.search(data):
+                raise ParserError("a part ends with LF instead of CRLF")
+        self._tail = (self._tail + chunk[-self._reach :])[-self._reach :]
+        return super()._on_segment_payload(chunk)
+
+
 class UploadForm:
     """Refuses with 400 as soon as it can, naming the field."""
 
@@ -35,7 +66,7 @@ class UploadForm:
             raise HTTPError(400, "Content-Type must be multipart/form-data with a boundary")
         self.size = 0
         """Of the attachment so far."""
-        self._parser = PushMultipartParser(options["boundary"], max_segment_count=MAX_PARTS)
+        self._parser = _Parser(options["boundary"])
         self._max_recipients = max_recipients
         self._received = 0
         self._name = ""

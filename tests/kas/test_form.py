@@ -1,3 +1,6 @@
+import re
+from itertools import combinations, pairwise
+
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from twisted.trial.unittest import SynchronousTestCase
@@ -5,7 +8,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from kimfd.accounts.address import Address
 from kimfd.kas.form import Fields, UploadForm
 from kimfd.web.messages import HTTPError
-from tests.support.hosts import DORA
+from tests.support.hosts import DORA, EMIL
 from tests.support.kas import BOUNDARY, FORM, multipart
 from tests.support.mails import cut_at, in_blocks
 
@@ -47,3 +50,20 @@ class FormTests(SynchronousTestCase):
             self.assertEqual(error.status, 400)
         else:
             self.assertTrue(content)
+
+    def test_a_bare_lf_in_the_framing_never_changes_what_is_read(self):
+        mail = b"Subject: x\r\nTo: y\r\n\r\nbody"
+        file = ("attachment", mail, "Content-Type: message/rfc822")
+        more = ("recipients", EMIL)
+        for parts in ([*FIELDS, file, more], [FIELDS[0], more, *FIELDS[1:], file]):
+            body = multipart(parts)
+            expected = read([body])
+            inside = range(body.index(mail), body.index(mail) + len(mail))
+            ends = [end.start() for end in re.finditer(b"\r\n", body) if end.start() not in inside]
+            for slips in [*combinations(ends, 1), *pairwise(ends), ends]:
+                damaged = bytes(byte for at, byte in enumerate(body) if at not in slips)
+                for size in (1, 50, len(body)):
+                    try:
+                        self.assertEqual(read(in_blocks(damaged, size)), expected)
+                    except HTTPError as error:
+                        self.assertEqual(error.status, 400)

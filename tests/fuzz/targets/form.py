@@ -32,7 +32,7 @@ def check(data):
     if mode == b"\2":
         _read([multipart([*_FIELDS, ("attachment", "x")])], data.decode("latin-1"))
         return "type"
-    if mode == b"\1" and data and _DELIMITER not in b"\r\n" + data:
+    if mode == b"\1" and data and _DELIMITER[1:] not in b"\n" + data:
         assert however_cut(_read, multipart([("attachment", data), *_FIELDS]))[0] == data
         return "content kept"
     if mode == b"\3":
@@ -52,11 +52,11 @@ def check(data):
 
 
 def _is_borderline(data):
-    """The library sees a bare LF, junk at the first boundary and its line limit only at a cut."""
+    """The library sees junk at the first boundary and its line limit only at a cut."""
     preamble = data.partition(_DELIMITER[2:])[0]
     lines = data.split(b"\r\n")
     junk = preamble not in (b"", data) and not preamble.endswith(b"\r\n")
-    return junk or any(b"\n" in line or len(line) == 4096 + 128 for line in lines)
+    return junk or any(len(line) == 4096 + 128 for line in lines)
 
 
 def _read(blocks, content_type=FORM):
