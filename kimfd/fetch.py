@@ -3,11 +3,13 @@
 import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
+from urllib.parse import urlsplit
 
 import attrs
 import treq
 from treq.client import HTTPClient
 from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IReactorTime, IStreamClientEndpoint
 from twisted.python.failure import Failure
 from twisted.web.client import URI, Agent
@@ -19,6 +21,8 @@ Dial = Callable[[bool, str, int], IStreamClientEndpoint]
 """The endpoint for: whether TLS is asked for, a host and a port."""
 
 _MAX_HEADER_SIZE = 64 * 1024
+_STAND_IN = "host.invalid"
+_CUT_OFF = "the connection ended before the answer was whole"
 
 
 class FetchError(Exception):
@@ -89,7 +93,8 @@ class _Link:
     """Sits below treq for one request, to do what it does not.
 
     treq cannot end a connection once the body has begun, takes any number of header lines, and
-    inflates gzip, even in layers, without a limit.
+    inflates gzip, even in layers, without a limit. It takes a reset for the end of a body, fails on
+    a cookie that is not ASCII, and refuses IPv6 addresses and host names with `_`.
     """
 
     def __init__(self, reactor: Any, dial: Dial, max_size: int) -> None:
@@ -99,10 +104,17 @@ class _Link:
         self._max_size = max_size
         self._encodings: list[bytes] = []
         self._transport: Any = None
+        self._authority = b""
+        self._broken = False
 
     async def fetch(
         self, method: str, url: str, body: bytes | None, headers: Mapping[str, str]
     ) -> Response:
+        address = urlsplit(url)
+        if not address.hostname or address.port == 0 or address.username is not None:
+            raise FetchError("the address is not like http://HOST[:PORT]/PATH")
+        self._authority = address.netloc.encode("idna")
+        url = address._replace(netloc=_STAND_IN).geturl()
         fields = Headers({name: [value] for name, value in headers.items()})
         response = await HTTPClient(self).request(
             method, url, data=body, headers=fields, allow_redirects=False, unbuffered=True
@@ -111,13 +123,16 @@ class _Link:
         await treq.collect(response, content.extend)
         if self.overrun or len(content) > self._max_size:
             raise _too_large(self._max_size)
+        if self._broken:  # RFC 9112, 6.3 and 9.8
+            raise FetchError(_CUT_OFF)
         return Response(response.code, self._decoded(bytes(content)))
 
     def request(
         self, method: bytes, uri: bytes, headers: Any = None, bodyProducer: Any = None
     ) -> Deferred[IResponse]:
+        uri = uri.replace(_STAND_IN.encode(), self._authority, 1)
         sent: Deferred[IResponse] = self._agent.request(method, uri, headers, bodyProducer)
-        return sent.addCallback(self._hide_encoding)
+        return sent.addCallback(self._hide_headers)
 
     def endpointForURI(self, uri: URI) -> IStreamClientEndpoint:
         if uri.scheme not in (b"http", b"https"):
@@ -134,7 +149,8 @@ class _Link:
             self._transport.abortConnection()
 
     def _watch(self, protocol: Any) -> Any:
-        self._transport, deliver = protocol.transport, protocol.dataReceived
+        self._transport = protocol.transport
+        deliver, end = protocol.dataReceived, protocol.connectionLost
         left = self._max_size + _MAX_HEADER_SIZE
 
         def count(data: bytes) -> None:
@@ -146,19 +162,24 @@ class _Link:
                 self.overrun = True
                 self.abort()
 
-        protocol.dataReceived = count
+        def note(reason: Failure) -> None:
+            self._broken = not isinstance(reason.value, ConnectionDone)
+            end(reason)
+
+        protocol.dataReceived, protocol.connectionLost = count, note
         return protocol
 
-    def _hide_encoding(self, response: IResponse) -> IResponse:
+    def _hide_headers(self, response: IResponse) -> IResponse:
         self._encodings = response.headers.getRawHeaders(b"content-encoding", [])
-        response.headers.removeHeader(b"content-encoding")
+        for name in (b"content-encoding", b"set-cookie", b"set-cookie2"):
+            response.headers.removeHeader(name)
         return response
 
     def _decoded(self, content: bytes) -> bytes:
         encoding = b",".join(self._encodings).lower()
         if encoding in (b"", b"identity"):
             return content
-        if encoding != b"gzip":
+        if encoding not in (b"gzip", b"x-gzip"):
             raise FetchError("the answer has an encoding other than gzip")
         inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
         inflated = inflater.decompress(content, self._max_size + 1)
@@ -179,4 +200,6 @@ def _describe(error: BaseException) -> str:
         return _describe(reasons[0].value)
     if isinstance(error, CancelledError):
         return "kimfd is stopping"
+    if isinstance(error, ConnectionDone):
+        return _CUT_OFF
     return str(error) or type(error).__name__
