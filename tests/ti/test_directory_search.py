@@ -1,6 +1,7 @@
 """Finding the directory, checking who answers, and searching it."""
 
 from ldaptor.protocols import pureldap as ldap
+from ldaptor.protocols.pureber import BERSequence
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.protocol import Factory, Protocol
@@ -16,9 +17,9 @@ from kimfd.sandbox.pki import SandboxPKI
 from kimfd.sandbox.ports import free_port
 from kimfd.sandbox.tcp import TCPServer
 from kimfd.settings import Server
-from kimfd.ti.directory import link, location
+from kimfd.ti.directory import link, location, pool
 from kimfd.ti.directory.errors import DirectoryRefused, DirectoryUnavailable
-from kimfd.ti.directory.query import BASE, Scope, escape
+from kimfd.ti.directory.query import BASE, Limits, Scope, escape
 from kimfd.ti.directory.settings import DirectorySettings
 from tests.support import names
 from tests.support.directory import (
@@ -34,6 +35,7 @@ from tests.support.directory import (
 from tests.support.hosts import eventually, pki, scratch
 
 NAMELESS = ldap.LDAPSearchResultEntry(f"uid=1,{BASE}", [])
+REFERENCE = BERSequence([ldap.LDAPString("ldap://x.invalid")], tag=0x53)
 DONE = ldap.LDAPSearchResultDone(resultCode=0)
 
 
@@ -79,12 +81,40 @@ class SearchTests(SearchCase):
         self.assertEqual(await self.client.owners(DORA), {CLINIC})
         self.assertEqual(len(binds), 2)
 
+    async def test_a_link_that_a_firewall_may_have_forgotten_is_not_used(self):
+        binds = self.watch("handle_LDAPBindRequest")
+        for pause, links in [(0, 1), (pool.MAX_IDLE - 1, 1), (pool.MAX_IDLE, 2)]:
+            self.clock.advance(pause)
+            await self.client.owners(DORA)
+            self.assertEqual(len(binds), links)
+
+    async def test_dead_links_cost_one_search(self):
+        binds = self.watch("handle_LDAPBindRequest")
+        await gatherResults([Deferred.fromCoroutine(self.client.owners(DORA)) for _ in range(4)])
+        for server in binds:
+            server.dataReceived = lambda _: None
+        call = Deferred.fromCoroutine(self.client.owners(DORA))
+        self.clock.advance(10)
+        await self.refusal(DirectoryUnavailable, call)
+        links = len(binds)
+        call = Deferred.fromCoroutine(self.client.owners(DORA))
+        await eventually(lambda: len(binds) > links)
+        self.assertEqual(await call, {CLINIC})
+
+    async def test_the_server_is_told_to_give_up_before_we_do(self):
+        told = []
+        self.watch("handle_LDAPSearchRequest", lambda _, r, *__: told.append(r.timeLimit) or DONE)
+        for seconds in (0, 3, 10):
+            await self.client.search(BASE, Scope.BASE, "(cn=x)", [], Limits(seconds=seconds))
+        self.assertEqual(told, [8, 3, 8])
+
     async def test_a_failed_search_is_not_an_empty_one(self):
         for answers, cause in [
             ([ldap.LDAPSearchResultDone(resultCode=51)], "with busy"),
             ([ldap.LDAPSearchResultDone(resultCode=10)], "with referral"),
             ([ldap.LDAPBindResponse(resultCode=0)], "not that to a search"),
             ([ldap.LDAPAbandonRequest(id=1)], "broken"),
+            ([REFERENCE, DONE], "to another server"),
             ([NAMELESS, DONE], "without a Telematik-ID"),
             ([NAMELESS] * 101 + [DONE], "more entries than"),
         ]:
@@ -189,6 +219,39 @@ class LocationTests(SearchCase):
         self.clock.advance(10)
         await self.refusal(DirectoryUnavailable, call)
         self.assertEqual(await ours.owners(DORA), {CLINIC})
+
+    def with_a_faulty_first_server(self, method, fault):
+        first, usual = directory(self).ports["ldaps"], getattr(QueryProtocol, method)
+
+        def handle(server, *arguments):
+            if server.transport.getHost().port != first:
+                return usual(server, *arguments)
+            met.append(server)
+            return fault(server)
+
+        met = []
+        self.watch(method, handle)
+        return self.discovering(first, self.vzd.ports["ldaps"]), met
+
+    async def test_a_server_that_connects_but_does_not_serve_is_passed_over(self):
+        for method, fault in [
+            ("handle_LDAPBindRequest", lambda _: ldap.LDAPBindResponse(resultCode=52)),
+            ("handle_LDAPSearchRequest", lambda _: ldap.LDAPSearchResultDone(resultCode=52)),
+            ("handle_LDAPSearchRequest", lambda server: server.transport.abortConnection()),
+        ]:
+            ours, met = self.with_a_faulty_first_server(method, fault)
+            self.assertEqual((await ours.owners(DORA), len(met)), ({CLINIC}, 1))
+
+    async def test_a_server_that_falls_silent_costs_one_search(self):
+        ours, met = self.with_a_faulty_first_server("handle_LDAPSearchRequest", lambda _: None)
+        call = Deferred.fromCoroutine(ours.owners(DORA))
+        await eventually(lambda: met)
+        self.clock.advance(10)
+        await self.refusal(DirectoryUnavailable, call)
+        call = Deferred.fromCoroutine(ours.owners(DORA))
+        await eventually(lambda: call.called or len(met) > 1)
+        self.assertEqual(len(met), 1)
+        self.assertEqual(await call, {CLINIC})
 
     async def test_default_ports_and_hosts(self):
         given = DirectorySettings(fad="a", ldap=Server("vzd"), rest=Server("::1"))

@@ -63,7 +63,9 @@ class Directory(Service):
 
         locate = functools.partial(location.ldap_servers, settings, environment, resolver)
         self._threads = Threads(reactor, "ldap", settings.ldap_connections)
-        self._ldap = LinkPool(reactor, self._threads, settings.ldap_connections, locate, dial)
+        self._ldap = LinkPool(
+            reactor, clock, self._threads, settings.ldap_connections, locate, dial
+        )
 
     def startService(self) -> None:
         Service.startService(self)
@@ -85,10 +87,12 @@ class Directory(Service):
         attributes: Sequence[str],
         limits: Limits = _UTMOST,
     ) -> Result:
-        """Whatever result code the server gives. Values in `filter` go through `query.escape`."""
+        """Any result code but busy and unavailable. Values in `filter` go through `escape`."""
+        # The server must give up before we do, or what it has found comes too late.
+        seconds = max(1, self._timeout - 2)
         limits = Limits(
             entries=min(limits.entries or query.MAX_ENTRIES, query.MAX_ENTRIES),
-            seconds=min(limits.seconds or self._timeout, self._timeout),
+            seconds=min(limits.seconds or seconds, seconds),
         )
         search = Query(base, scope, filter, tuple(attributes), limits)
         return await self._in_time(self._ldap.search(search))
@@ -100,6 +104,8 @@ class Directory(Service):
         # Part of an answer must not pass for "nobody else has it".
         if result.code != query.SUCCESS:
             raise DirectoryUnavailable(f"the directory answered a search with {result.description}")
+        if result.continued:
+            raise DirectoryUnavailable("the directory left part of a search to another server")
         owners = [entry.values("telematikID") for entry in result.entries]
         if not all(owners):
             raise DirectoryUnavailable("the directory sent an entry without a Telematik-ID")

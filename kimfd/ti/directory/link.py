@@ -16,6 +16,8 @@ from kimfd.ti.directory.query import Entry, Query, Result
 
 MAX_ANSWER_SIZE = 16 * 2**20
 
+_OUT_OF_SERVICE = ("busy", "unavailable")
+
 
 class Link(Protocol):
     """A protocol to Twisted, and a socket to ldap3. It serves one search at a time."""
@@ -108,6 +110,8 @@ def _search(connection: Any, query: Query) -> Result:
     )
     if connection.result["type"] != "searchResDone":
         raise DirectoryUnavailable("the directory's LDAP answer is not that to a search")
+    if (description := connection.result["description"]) in _OUT_OF_SERVICE:
+        raise DirectoryUnavailable(f"the directory answered a search with {description}")
     entries = tuple(
         Entry(found["dn"], {name: tuple(v or ()) for name, v in found["raw_attributes"].items()})
         for found in connection.response
@@ -115,4 +119,5 @@ def _search(connection: Any, query: Query) -> Result:
     )
     if len(entries) > query.limits.entries:
         raise DirectoryUnavailable("the directory sent more entries than were asked for")
-    return Result(entries, connection.result["result"], connection.result["description"])
+    continued = any(found["type"] == "searchResRef" for found in connection.response)
+    return Result(entries, connection.result["result"], description, continued)

@@ -21,7 +21,7 @@ class Scope(enum.StrEnum):
 
 @attrs.frozen(kw_only=True)
 class Limits:
-    """0 asks for the most that is allowed: `MAX_ENTRIES`, and the configured timeout."""
+    """0 asks for the most that is allowed: `MAX_ENTRIES`, and nearly the whole timeout."""
 
     entries: int = 0
     seconds: int = 0
@@ -52,6 +52,8 @@ class Result:
     code: int
     description: str
     """The name of the code, like "sizeLimitExceeded"."""
+    continued: bool = False
+    """Whether the server has named others that may hold more. They are never asked."""
 
 
 def escape(value: str | bytes) -> str:
