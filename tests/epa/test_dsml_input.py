@@ -110,8 +110,9 @@ class InputTests(DirectoryCase):
 
     async def test_incomplete_filters_and_foreign_values(self):
         nameless = match(None, "x", "extensibleMatch")
+        latin = substrings("sn", ("initial", "Mü".encode("latin-1")))
         await self.assertOutcome(
-            "malformedRequest", substrings("cn"), nameless, typed("xsd:int", "1")
+            "malformedRequest", substrings("cn"), nameless, latin, typed("xsd:int", "1")
         )
         await self.assertOutcome("unresolvableURI", typed("xsd:anyURI", "urn:example:value"))
 

@@ -79,6 +79,11 @@ def _substrings(test: Element) -> str:
     name = _text_name(test)
     if len(test) == 0:
         raise Failed("malformedRequest", "substrings needs an initial, any or final part")
+    for part in test:
+        try:
+            read_value(part).decode()
+        except UnicodeDecodeError:  # on which ldap3 would fail
+            raise Failed("malformedRequest", "a part of substrings is not UTF-8") from None
     initial, middle, final = (
         [text for part in test.iterchildren(DSML[kind]) if (text := _text(part))]
         for kind in ("initial", "any", "final")

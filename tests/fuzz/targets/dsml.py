@@ -4,7 +4,7 @@ import random
 import re
 from types import SimpleNamespace
 
-from ldap3.operation.search import compile_filter, parse_filter
+from ldap3.operation.search import compile_filter, filter_to_string, parse_filter
 
 from kimfd import safexml
 from kimfd.epa.dsml.attributes import CERTIFICATE, TEXTS, VISIBLE
@@ -80,7 +80,8 @@ def check(data):
         shape, depth = re.sub(r"\((?:[&|]t+|!t)\)", "t", shape), depth + 1
         assert depth <= MAX_DEPTH, search.filter
     assert search.filter.count("(") <= MAX_TERMS
-    compile_filter(parse_filter(search.filter, None, False, False, None, False).elements[0])
+    parsed = parse_filter(search.filter, None, False, False, None, False)
+    filter_to_string(compile_filter(parsed.elements[0]))  # as ldap3 does with each request
     assert set(search.attributes) <= set(VISIBLE)
     assert 0 <= search.limits.entries < 2**31 and 0 <= search.limits.seconds < 2**31
     assert search.base is None or re.fullmatch(r"[\w.-]*", search.base.uid or "", re.A)
