@@ -7,6 +7,10 @@ import platform
 import resource
 from contextlib import suppress
 
+from twisted.logger import Logger
+
+log = Logger()
+
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
@@ -25,8 +29,11 @@ def keep_to_one_core(number: int) -> None:
     It holds for the calling thread and for those that start later.
     """
     cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, {cores[number % len(cores)]})
-    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # the woken wait their turn
+    try:
+        os.sched_setaffinity(0, {cores[number % len(cores)]})
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # the woken wait their turn
+    except OSError as error:
+        log.warn("host.pin_workers is not in full effect: {cause}", cause=error.strerror)
 
 
 def spare_the_collector() -> None:

@@ -82,6 +82,19 @@ class WorkerTests(HostCase):
             )
         self.assertEqual(places(host.process.pid), places(os.getpid()))
 
+    async def test_a_system_that_forbids_pinning_is_named_and_served(self):
+        folder = scratch(self)
+        refusal = "def refuse(*_): raise PermissionError(1, 'not permitted')"
+        (folder / "sitecustomize.py").write_text(
+            f"import os\n{refusal}\nos.sched_setscheduler = refuse\n"
+        )
+        for count in 1, 2:
+            settings = {"workers": count, "pin_workers": True}
+            file = write_config(scratch(self), smtp=listener(), pop3=listener(), host=settings)
+            host = HostProcess(self, file, ["env", f"PYTHONPATH={folder}", *TWISTD])
+            await host.started()
+            await host.said("host.pin_workers is not in full effect: not permitted", count)
+
     async def test_guesses_in_parallel_cannot_outrun_the_lock_out(self):
         host = await HostProcess.of(self, host={"workers": 3})
         clients = []
