@@ -10,6 +10,7 @@ from kimfd.epa.soap.names import PHREXT, timestamp
 from kimfd.safexml import Element
 from kimfd.store.sql import Transaction, new_id
 
+BATCH = 1000
 RETENTION = (3 * 365 + 1) * 86400
 """A_19051: three years, one of which may be a leap year."""
 
@@ -141,8 +142,10 @@ def of(tx: Transaction, kvnr: str, component: Component) -> list[Event]:
     ]
 
 
-def forget_old(tx: Transaction, now: int) -> None:
-    tx.execute("DELETE FROM epa_audit WHERE happened_at <= ?", now - RETENTION)
+def forget_old(tx: Transaction, now: int) -> bool:
+    """One batch, as a write's journal is in memory and others wait. True if more may be left."""
+    old = "SELECT id FROM epa_audit WHERE happened_at <= ? LIMIT ?"
+    return tx.execute(f"DELETE FROM epa_audit WHERE id IN ({old})", now - RETENTION, BATCH) == BATCH
 
 
 def forget(tx: Transaction, kvnr: str) -> None:

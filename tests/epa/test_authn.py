@@ -4,6 +4,7 @@ import re
 from lxml import etree
 from twisted.internet.defer import Deferred, gatherResults
 
+from kimfd.epa import audit
 from kimfd.epa.authn import Authentication
 from kimfd.epa.saml import AssertionChecker
 from kimfd.pki.identity import Identity
@@ -279,3 +280,13 @@ class AuditTests(AuthnCase):
             self.clock.advance(pause)
             await self.authn.sweep()
             self.assertEqual([len(rows) for rows in await self.stored()], left)
+
+    async def test_a_backlog_of_old_entries_goes_in_batches(self):
+        self.patch(audit, "BATCH", 2)
+        for _ in range(7):
+            await self.login.token(egk(ERIKA))
+        self.clock.advance(10**8)
+        await self.write(lambda tx: audit.forget_old(tx, int(self.clock.seconds())))
+        self.assertEqual(len((await self.stored())[2]), 5)
+        await self.authn.sweep()
+        self.assertEqual(await self.stored(), [[], [], []])

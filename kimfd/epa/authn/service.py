@@ -60,9 +60,10 @@ class Authentication:
         def forget(tx: Transaction) -> None:
             challenges.forget_old(tx, now)
             renewals.forget_old(tx, now)
-            audit.forget_old(tx, now)
 
         await self._system.database.write(forget)
+        while await self._system.database.write(lambda tx: audit.forget_old(tx, now)):
+            pass
 
     def _operations(self) -> dict[str, Operation]:
         trust, get_events = WST.uri, f"{PHRA.uri}/GetAuditEvents"
