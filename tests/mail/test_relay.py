@@ -2,6 +2,7 @@
 
 import json
 
+from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.threads import deferToThread
 
 from kimfd.mail.relay import queue
@@ -258,6 +259,14 @@ class SetbackTests(RelayCase):
         await eventually(lambda: self.clock.advance(10) or self.logged("delayed"))
         await self.settled()
         self.assertEqual((self.peer.sessions, len(self.logged("delayed"))), (1, 4))
+
+    async def test_a_burst_past_the_connection_limit_needs_no_poll(self):
+        await self.start(connections_per_host=2)
+        recipients = [f"u{number}@{OTHER_DOMAIN}" for number in range(16)]
+        await gatherResults([Deferred.fromCoroutine(self.send(each)) for each in recipients])
+        await eventually(lambda: len(self.peer.recipients) >= 16)
+        await self.settled()
+        self.assertEqual(sorted(self.peer.recipients), sorted(recipients))
 
     async def test_hundreds_of_domains_on_one_dead_host(self):
         peer = Peer(self)
