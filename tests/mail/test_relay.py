@@ -6,6 +6,8 @@ from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.threads import deferToThread
 
 from kimfd.mail.relay import queue
+from kimfd.net import stream
+from kimfd.net.stream import PeerSilent
 from kimfd.sandbox import identities
 from kimfd.store.errors import StoreFull
 from tests.support.clients import stuffed, without_trace
@@ -56,6 +58,12 @@ class RelayCase(HostCase):
         self.clock.advance(await self.settled() - self.clock.seconds())
         self.server.host.relay.poll.wake()
         return await self.settled()
+
+    async def time_out(self):
+        """Run the clock until a silent peer is given up, and no further, or a retry could begin."""
+        silences = []
+        self.patch(stream, "PeerSilent", lambda: silences.append(1) or PeerSilent())
+        await eventually(lambda: silences or self.clock.advance(10))
 
     async def run_out(self):
         """The times of all further tries, counted from the start."""
@@ -233,8 +241,9 @@ class SetbackTests(RelayCase):
         await self.send(DORA, size=20_000_000)
         await eventually(self.peer.hanging.is_set)
         await self.send(FAR)
-        await eventually(lambda: other.recipients == [FAR])
-        await eventually(lambda: self.clock.advance(60) or self.logged("stopped answering"))
+        await eventually(lambda: other.recipients == [FAR] and self.logged(f"{FAR} relayed"))
+        await self.time_out()
+        await eventually(lambda: self.logged("stopped answering"))
         self.peer.replies = {}
         await self.assertEnds(delivered=[DORA], failed=[])
 
@@ -256,8 +265,9 @@ class SetbackTests(RelayCase):
         for _ in range(4):
             await self.send(DORA)
         await eventually(self.peer.hanging.is_set)
-        await eventually(lambda: self.clock.advance(10) or self.logged("delayed"))
+        await self.time_out()
         await self.settled()
+        await eventually(lambda: len(self.logged("delayed")) >= 4)
         self.assertEqual((self.peer.sessions, len(self.logged("delayed"))), (1, 4))
 
     async def test_a_burst_past_the_connection_limit_needs_no_poll(self):
@@ -277,6 +287,7 @@ class SetbackTests(RelayCase):
         await eventually(peer.hanging.is_set)
         await eventually(lambda: self.clock.advance(1) or self.logged("delayed"))
         peer.replies = {}
+        peer.released.set()  # a connection that began later has not timed out, and the clock stands
         await self.run_out()
         self.assertEqual(len(peer.recipients), 300)
 
