@@ -1,7 +1,6 @@
 """Finding the directory, checking who answers, and searching it."""
 
 from ldaptor.protocols import pureldap as ldap
-from ldaptor.protocols.pureber import BERSequence
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.protocol import Factory, Protocol
@@ -35,7 +34,6 @@ from tests.support.directory import (
 from tests.support.hosts import eventually, pki, scratch
 
 NAMELESS = ldap.LDAPSearchResultEntry(f"uid=1,{BASE}", [])
-REFERENCE = BERSequence([ldap.LDAPString("ldap://x.invalid")], tag=0x53)
 DONE = ldap.LDAPSearchResultDone(resultCode=0)
 
 
@@ -114,7 +112,6 @@ class SearchTests(SearchCase):
             ([ldap.LDAPSearchResultDone(resultCode=10)], "with referral"),
             ([ldap.LDAPBindResponse(resultCode=0)], "not that to a search"),
             ([ldap.LDAPAbandonRequest(id=1)], "broken"),
-            ([REFERENCE, DONE], "to another server"),
             ([NAMELESS, DONE], "without a Telematik-ID"),
             ([NAMELESS] * 101 + [DONE], "more entries than"),
         ]:

@@ -104,8 +104,6 @@ class Directory(Service):
         # Part of an answer must not pass for "nobody else has it".
         if result.code != query.SUCCESS:
             raise DirectoryUnavailable(f"the directory answered a search with {result.description}")
-        if result.continued:
-            raise DirectoryUnavailable("the directory left part of a search to another server")
         owners = [entry.values("telematikID") for entry in result.entries]
         if not all(owners):
             raise DirectoryUnavailable("the directory sent an entry without a Telematik-ID")

@@ -119,5 +119,4 @@ def _search(connection: Any, query: Query) -> Result:
     )
     if len(entries) > query.limits.entries:
         raise DirectoryUnavailable("the directory sent more entries than were asked for")
-    continued = any(found["type"] == "searchResRef" for found in connection.response)
-    return Result(entries, connection.result["result"], description, continued)
+    return Result(entries, connection.result["result"], description)

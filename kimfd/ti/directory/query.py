@@ -52,8 +52,6 @@ class Result:
     code: int
     description: str
     """The name of the code, like "sizeLimitExceeded"."""
-    continued: bool = False
-    """Whether the server has named others that may hold more. They are never asked."""
 
 
 def escape(value: str | bytes) -> str:
