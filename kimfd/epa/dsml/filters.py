@@ -72,20 +72,16 @@ def _translate(test: Element, depth: int) -> str:
             return _extensible(test)
         case "equalityMatch" if _name(test) == CERTIFICATE:
             return f"({CERTIFICATE}={escape(read_value(test[0]))})"
-    return f"({_text_name(test)}{_OPERATORS[kind]}{_text(test[0])})"
+    return f"({_text_name(test)}{_OPERATORS[kind]}{_text(read_value(test[0]))})"
 
 
 def _substrings(test: Element) -> str:
     name = _text_name(test)
     if len(test) == 0:
         raise Failed("malformedRequest", "substrings needs an initial, any or final part")
-    for part in test:
-        try:
-            read_value(part).decode()
-        except UnicodeDecodeError:  # on which ldap3 would fail
-            raise Failed("malformedRequest", "a part of substrings is not UTF-8") from None
+    parts = [(part.tag, _utf8(read_value(part))) for part in test]
     initial, middle, final = (
-        [text for part in test.iterchildren(DSML[kind]) if (text := _text(part))]
+        [_text(value) for tag, value in parts if value and tag == DSML[kind]]
         for kind in ("initial", "any", "final")
     )
     return f"({name}={'*'.join([''.join(initial), *middle, ''.join(final)])})"
@@ -96,7 +92,7 @@ def _extensible(test: Element) -> str:
     rule, named = test.get("matchingRule"), "name" in test.attrib
     if rule is None and not named:
         raise Failed("malformedRequest", "extensibleMatch needs a name or a matchingRule")
-    assertion = f":={_text(test[0])}"
+    assertion = f":={_text(read_value(test[0]))}"
     if rule is not None:
         if rule.lower() not in _RULES:
             raise Refused(Code.inappropriateMatching, "the matching rule is not supported")
@@ -121,7 +117,15 @@ def _text_name(test: Element) -> str:
     return name
 
 
-def _text(element: Element) -> str:
-    if len(value := read_value(element)) > MAX_TEXT:
+def _utf8(value: bytes) -> bytes:
+    try:
+        value.decode()
+    except UnicodeDecodeError:  # on which ldap3 would fail
+        raise Failed("malformedRequest", "a part of substrings is not UTF-8") from None
+    return value
+
+
+def _text(value: bytes) -> str:
+    if len(value) > MAX_TEXT:
         raise Refused(Code.adminLimitExceeded, f"a value is longer than {MAX_TEXT} bytes")
     return escape(value)
