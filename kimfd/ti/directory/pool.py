@@ -53,14 +53,12 @@ class LinkPool:
 
     async def search(self, query: Query) -> Result:
         async with self._places:
-            if self._idle:
+            if self._idle and self._clock.seconds() - self._idle[-1].since < MAX_IDLE:
                 kept = self._idle.pop()
-                if self._clock.seconds() - kept.since < MAX_IDLE:
-                    # TIP1-A_5567: the directory may close what is idle.
-                    with suppress(DirectoryUnavailable):
-                        return await self._search_on(kept.link, kept.server, query)
-                kept.link.abort()
-                self.close_idle()
+                # TIP1-A_5567: the directory may close what is idle.
+                with suppress(DirectoryUnavailable):
+                    return await self._search_on(kept.link, kept.server, query)
+            self.close_idle()
             return await self._search_anew(query)
 
     def close_idle(self) -> None:
