@@ -1,5 +1,7 @@
 """The form of an upload: refused with 400, or read the same however it is cut."""
 
+import re
+
 from kimfd.accounts.address import Address
 from kimfd.kas.form import UploadForm
 from kimfd.web.messages import HTTPError
@@ -7,6 +9,7 @@ from tests.fuzz.inputs import cuttings, however_cut, run_of, stretched
 from tests.support.kas import BOUNDARY, FORM, multipart
 
 _DELIMITER = f"\r\n--{BOUNDARY}".encode()
+_LOST_PART = re.compile(re.escape(_DELIMITER[1:]) + rb"\r?\n(?i:content-)")
 _ADDRESS = "bo@a.kim.telematik"
 _FIELDS = [("messageID", "<1@x>"), ("recipients", _ADDRESS), ("expires", "1 Jan 2030 00:00 +0000")]
 
@@ -32,7 +35,7 @@ def check(data):
     if mode == b"\2":
         _read([multipart([*_FIELDS, ("attachment", "x")])], data.decode("latin-1"))
         return "type"
-    if mode == b"\1" and data and _DELIMITER[1:] not in b"\n" + data:
+    if mode == b"\1" and data and _DELIMITER not in b"\r\n" + data and not _LOST_PART.search(data):
         assert however_cut(_read, multipart([("attachment", data), *_FIELDS]))[0] == data
         return "content kept"
     if mode == b"\3":
