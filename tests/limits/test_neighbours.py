@@ -7,6 +7,7 @@ from twisted.internet.defer import succeed
 from twisted.protocols.basic import FileSender
 from twisted.web.server import NOT_DONE_YET
 
+from kimfd.pki.tsl import download
 from kimfd.web.messages import Response, Streamed
 from tests.limits.capped import MB, Cap
 from tests.limits.floods import SLACK, repeated
@@ -86,12 +87,13 @@ class TrustTests(HostCase):
         world.release()
         await host.said("not updated: 1006")
         self.assertIn("larger than 8388608 bytes", host.output())
+        await host.said("/tsl-backup/TSL.xml: the answer is larger than 8388608 bytes")
 
         world.overrides = {"/ocsp": endless}
         await self.assertAlert(host.connect("smtp"), "ALERT")
         await host.said("TLS refused: 1029")
         self.assertLess(max(source.taken for source in sources), SLACK)
-        self.assertGreater(len(sources), 1)
+        self.assertGreater(len(sources), download.TRIES)
         world.overrides = {}
         await host.smtp(ALICE)
 
